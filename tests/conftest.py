@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def originals():
+    """The folder of original study files. Tests that need it skip without it, except in CI."""
+    folder = os.environ.get("MDLMISS_DATA")
+    if folder and Path(folder).is_dir():
+        return Path(folder)
+    reason = "the original study files are not redistributed; set MDLMISS_DATA to their folder"
+    if os.environ.get("MDLMISS_REQUIRE_DATA"):
+        pytest.fail(reason)
+    pytest.skip(reason)
