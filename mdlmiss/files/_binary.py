@@ -1,0 +1,125 @@
+"""Read the formats that record their own column types: Stata, SPSS, SAS and Parquet."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss.errors import MdlmissError
+from mdlmiss.files._extras import reader
+from mdlmiss.files._gaps import Gaps, NaValues, gaps_by_column, note_suspects
+from mdlmiss.files._grid import tidy
+from mdlmiss.files._header import column_names
+from mdlmiss.files._numbers import is_number
+from mdlmiss.files._values import as_numbers, note_text
+
+Labels = Mapping[Any, str]
+
+READSTAT = {
+    "Stata": "read_dta",
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
+
+
+def read_typed(
+    path: Path,
+    kind: str,
+    *,
+    na_values: NaValues,
+    keep_default_na: bool,
+    encoding: str | None,
+    labels: bool,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Return the file's table. Text stays text; gaps and labels are applied."""
+    raw, value_labels = _read_parquet(path) if kind == "Parquet" else _read_stat(path, kind, encoding)
+    if raw.empty:
+        raise MdlmissError("the file has no records. Save or export the table again.")
+    names = column_names([str(name) for name in raw.columns])
+    gaps = gaps_by_column(names, na_values, keep_default_na)
+    columns = {}
+    for name, (stored, column) in zip(names, raw.items(), strict=True):
+        column = _clean(name, column, gaps[name], notes)
+        note_suspects(name, column, notes)
+        if labels and stored in value_labels:
+            column = _label(name, column, value_labels[stored], gaps[name], notes)
+        columns[name] = column
+    return pd.DataFrame(columns)
+
+
+def _read_parquet(path: Path) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
+    with reader("pyarrow", "Parquet"), path.open("rb") as file:
+        frame = pd.read_parquet(file, engine="pyarrow")
+        is_column = all(name is not None and name not in frame for name in frame.index.names)
+        return frame.reset_index(drop=not is_column), {}
+
+
+def _read_stat(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
+    # A transport file records no row count, but is always made of whole 80-byte blocks.
+    if kind == "SAS transport" and path.stat().st_size % 80:
+        raise MdlmissError("this SAS transport file ends early and may be damaged. Copy or export it again.")
+    with reader("pyreadstat", kind) as pyreadstat:
+        options = {"encoding": encoding} if encoding else {}
+        try:
+            frame, metadata = getattr(pyreadstat, READSTAT[kind])(str(path), **options)
+        except UnicodeDecodeError:
+            raise MdlmissError(
+                "the file's text is not UTF-8 and its code page is not recorded. Name it, as in "
+                "encoding='cp1252'."
+            ) from None
+    return frame, metadata.variable_value_labels
+
+
+def _clean(name: str, column: pd.Series, gaps: Gaps, notes: list[str]) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _clean(name, pd.Series(column.cat.categories), gaps, notes)
+        values = levels.reindex(column.cat.codes).to_numpy()
+        return pd.Series(pd.Categorical(values, levels.dropna().unique(), column.cat.ordered))
+    content = pd.api.types.infer_dtype(column, skipna=True)
+    if content == "integer" and column.dropna().abs().max() >= 2**53:
+        return column.mask(column.isin(gaps.numbers))
+    if content in {"integer", "floating", "mixed-integer-float", "decimal", "empty"}:
+        return as_numbers(column.to_numpy(float, na_value=np.nan), gaps)
+    if content == "boolean" and column.hasnans:
+        return column.astype("boolean")
+    if content == "date":
+        return pd.Series(column.where(column.notna(), None).to_numpy().astype("datetime64[us]"))
+    if content == "string":
+        spelled = {text: tidy(text) for text in column.dropna().unique()}
+        kept = {text: tidied for text, tidied in spelled.items() if tidied not in gaps}
+        texts = list(dict.fromkeys(kept.values()))
+        note_text(name, texts, notes)
+        if all(map(is_number, texts)) and not all(text.isdigit() for text in texts):
+            notes.append(
+                f"column {name!r} holds numbers such as {texts[0]!r}, but the file stores them as text, so "
+                "they are categories. If they are measurements, convert the column to numbers."
+            )
+        return column.map(kept)
+    return column
+
+
+def _label(name: str, column: pd.Series, labels: Labels, gaps: Gaps, notes: list[str]) -> pd.Series:
+    """Return categories in the order of their codes if each value has a label, unless they are 0 and 1."""
+    labels = {code: tidy(text) for code, text in labels.items()}
+    column = column.mask(column.isin([code for code, text in labels.items() if text and text in gaps]))
+    present = sorted(column.dropna().unique().tolist())
+    if set(present) <= {0, 1}:
+        return column
+    named = {code: labels[code] for code in present if labels.get(code)}
+    if len(named) < len(present):
+        if named:
+            listed = ", ".join(f"{code} ({text})" for code, text in list(named.items())[:5])
+            notes.append(
+                f"column {name!r} labels only some of its values, and keeps them all as codes: {listed}. "
+                "List any that mean a gap in na_values; labels=False silences this."
+            )
+        return column
+    uses = Counter(named.values())
+    named = {code: text if uses[text] == 1 else f"{text} ({code})" for code, text in named.items()}
+    return pd.Series(pd.Categorical(column.map(named), list(named.values())))

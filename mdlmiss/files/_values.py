@@ -1,0 +1,142 @@
+"""Give each column of cells its type."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss.files._gaps import Gaps, note_suspects
+from mdlmiss.files._grid import Cell
+from mdlmiss.files._header import Table
+from mdlmiss.files._numbers import parse, read_numbers, resembles_number
+
+_EXACT = 2**53
+_YEAR_FIRST = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_YEAR_LAST = re.compile(r"\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\1(\d\d|\d{4})( .*)?")
+
+
+def to_frame(
+    table: Table, gaps: Mapping[str, Gaps], decimal: str | None, sep: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """Return the table with numbers, truth values and dates converted, and gaps as NaN."""
+    codes: dict[str, np.ndarray] = {}
+    levels: dict[str, list[Cell]] = {}
+    for name, cells in table.columns.items():
+        codes[name], levels[name] = _factorize(cells, gaps[name])
+    numbers = read_numbers(levels, decimal, sep, notes)
+    columns = {}
+    for name, distinct in levels.items():
+        if name in numbers:
+            column = _numeric(name, distinct, np.array(numbers[name], float), codes[name], gaps[name], notes)
+        elif (column := _truths_or_dates(distinct, codes[name])) is None:
+            column = _expand([str(cell) for cell in distinct], codes[name])
+            if _note_stray_text(name, distinct, codes[name], table, decimal, notes):
+                columns[name] = column
+                continue
+            note_text(name, [str(cell) for cell in distinct], notes)
+        note_suspects(name, column, notes)
+        columns[name] = column
+    frame = pd.DataFrame(columns)
+    _note_unlabelled_total(frame, table.unit, table.numbers[-1], notes)
+    return frame
+
+
+def as_numbers(values: np.ndarray, gaps: Gaps) -> pd.Series:
+    """Blank the user's codes. Return integers if every value is whole and present."""
+    values = np.where(gaps.among(values), np.nan, values)
+    whole = ((np.abs(values) < _EXACT) & (values == np.trunc(values))).all()
+    return pd.Series(values.astype(np.int64) if whole else values)
+
+
+def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
+    """Add a note for dates left as text, and for categories that differ only in letter case."""
+    if all(_YEAR_LAST.fullmatch(level) for level in levels) and levels:
+        notes.append(
+            f"column {name!r} holds dates such as {levels[0]!r} and was left as text, which does not sort "
+            "by date. To use it as a time, write the dates year first, as in 2024-01-31."
+        )
+    seen: dict[str, str] = {}
+    for level in levels if len(levels) <= 50 else []:
+        if (other := seen.setdefault(level.casefold(), level)) != level:
+            notes.append(
+                f"column {name!r} holds both {other!r} and {level!r}, which are separate categories. "
+                "If they are one, spell them alike."
+            )
+            return
+
+
+def _factorize(cells: Sequence[Cell], gaps: Gaps) -> tuple[np.ndarray, list[Cell]]:
+    """Return each cell's position among the distinct values (-1 for a gap), and those values."""
+    levels = [cell for cell in dict.fromkeys(cells) if cell not in gaps]
+    positions = {cell: position for position, cell in enumerate(levels)}
+    return np.array([positions.get(cell, -1) for cell in cells]), levels
+
+
+def _expand(levels: Any, codes: np.ndarray) -> pd.Series:
+    return pd.Series(levels).reindex(codes).reset_index(drop=True)
+
+
+def _numeric(
+    name: str, levels: list[Cell], values: np.ndarray, codes: np.ndarray, gaps: Gaps, notes: list[str]
+) -> pd.Series:
+    """Return numbers, unless the cells are identifiers that would merge as numbers."""
+    if levels and all(isinstance(cell, str) and cell.isdigit() for cell in levels):
+        if values.max() >= _EXACT:
+            return _expand(levels, codes)
+        if len(np.unique(values)) < len(levels):
+            twin = pd.Series(values).duplicated().idxmax()
+            notes.append(
+                f"column {name!r} holds both {levels[int(np.argmax(values == values[twin]))]!r} and "
+                f"{levels[twin]!r}, and was left as text to keep them apart. If they are one number, spell "
+                "them alike."
+            )
+            return _expand(levels, codes)
+    return as_numbers(np.append(values, np.nan)[codes], gaps)
+
+
+def _truths_or_dates(levels: list[Cell], codes: np.ndarray) -> pd.Series | None:
+    if all(str(cell).lower() in {"true", "false"} for cell in levels):
+        column = _expand(pd.array([str(cell).lower() == "true" for cell in levels], "boolean"), codes)
+        return column if column.hasnans else column.astype(bool)
+    if all(_YEAR_FIRST.fullmatch(str(cell)) for cell in levels):
+        spelled = [str(cell).replace("/", "-") for cell in levels]
+        dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce")
+        return None if dates.hasnans else _expand(dates, codes)
+    return None
+
+
+def _note_stray_text(
+    name: str, levels: list[Cell], codes: np.ndarray, table: Table, decimal: str | None, notes: list[str]
+) -> bool:
+    """If a text column is mostly numbers, add a note naming the first cell that is not one."""
+    counts = np.bincount(codes[codes >= 0])
+    numeric = np.array([resembles_number(cell) for cell in levels])
+    if counts[numeric].sum() < counts.sum() / 2 and numeric.sum() < max(3, 0.75 * len(levels)):
+        return False
+    if all(_YEAR_LAST.fullmatch(str(cell)) for cell in levels):
+        return False
+    strays = min(
+        ([i for i, cell in enumerate(levels) if parse(cell, mark) is None] for mark in decimal or ".,"),
+        key=len,
+    )
+    stray = levels[strays[0]]
+    place = f"{table.unit} {table.numbers[int(np.argmax(codes == strays[0]))]}"
+    others = f" and {len(strays) - 1} other such value(s)" if len(strays) > 1 else ""
+    notes.append(
+        f"column {name!r} looks numeric but was left as text, because of {stray!r} on {place}{others}. "
+        f"Write it as a plain number or, if it is a gap, pass na_values={{{name!r}: [{stray!r}]}}."
+    )
+    return True
+
+
+def _note_unlabelled_total(frame: pd.DataFrame, unit: str, n: int, notes: list[str]) -> None:
+    numbers = frame.select_dtypes("number").replace([np.inf, -np.inf], np.nan)
+    last, above = numbers.iloc[-1].dropna(), numbers.iloc[:-1]
+    above = above[last.index].astype(float)
+    if ((above.abs() > 0).sum() >= 3).any() and np.allclose(last.astype(float), above.sum(), rtol=1e-4):
+        notes.append(
+            f"each number on {unit} {n} is the sum of its column, but it was read as a record. If it is a "
+            f"row of totals, pass skip_rows=[{n}]."
+        )
