@@ -1,6 +1,7 @@
 """Give each column of cells its type."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def as_numbers(values: np.ndarray, gaps: Gaps) -> pd.Series:
 
 
 def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
-    """Add a note for dates left as text, and for categories that differ only in letter case."""
+    """Add a note for dates left as text, and for categories that look like two spellings of one."""
     if all(_YEAR_LAST.fullmatch(level) for level in levels) and levels:
         notes.append(
             f"column {name!r} holds dates such as {levels[0]!r} and was left as text, which does not sort "
@@ -59,7 +60,8 @@ def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
         )
     seen: dict[str, str] = {}
     for level in levels if len(levels) <= 50 else []:
-        if (other := seen.setdefault(level.casefold(), level)) != level:
+        key = unicodedata.normalize("NFKC", level).casefold().replace(" ", "").rstrip(".")
+        if (other := seen.setdefault(key, level)) != level:
             notes.append(
                 f"column {name!r} holds both {other!r} and {level!r}, which are separate categories. "
                 "If they are one, spell them alike."

@@ -107,9 +107,10 @@ def test_only_unambiguous_dates_are_converted(column):
         assert column(["01/02/2024", "03/02/2024"]).tolist() == ["01/02/2024", "03/02/2024"]
 
 
-def test_categories_that_differ_in_case(column):
-    with pytest.warns(MdlmissWarning, match="'Male' and 'male'"):
-        assert column(["Male", "male", "Female"]).nunique() == 3
+@pytest.mark.parametrize("twin", ["drug a", "Drug A.", "DrugA", "Drug \uff21"])
+def test_two_spellings_of_a_category(twin, column):
+    with pytest.warns(MdlmissWarning, match=f"'Drug A' and '{twin}'"):
+        assert column(["Drug A", twin, "Drug B"]).nunique() == 3
 
 
 def test_empty_column_is_numeric(column):
