@@ -1,7 +1,18 @@
-"""Regression with incomplete data."""
+"""Regression with incomplete data.
 
+The public interface is the names in ``__all__``. Every other module and name is private.
+"""
+
+from mdlmiss import datasets
+from mdlmiss._general import empirical_likelihood
+from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.files._read import read_table
+from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.results._results import Results
+from mdlmiss.studies._design import SimulationDesign
+from mdlmiss.studies._simulate import Simulation, simulate, simulation_designs
 
 __version__ = "0.1.0"
 
-__all__ = ["MdlmissError", "MdlmissWarning"]
+__all__ = ["Known", "MdlmissError", "MdlmissWarning", "Results", "Strata", "datasets", "fit", "read_table"]

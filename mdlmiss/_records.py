@@ -1,0 +1,119 @@
+"""What estimators hand to Results: the estimate, and an account of how it was reached."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pandas as pd
+
+from mdlmiss.numerics._glm import Glm
+from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
+
+
+class Likelihood(Protocol):
+    """An empirical likelihood at its maximum. The first parameters are the reported coefficients."""
+
+    @property
+    def weights(self) -> Vector: ...
+    @property
+    def statistic(self) -> float: ...
+    @property
+    def df(self) -> int: ...
+    @property
+    def dropped(self) -> int: ...
+    @property
+    def has_ratios(self) -> bool: ...
+    def restricted(self, matrix: Matrix, values: Vector) -> float:
+        """Return the likelihood-ratio statistic of matrix @ coefficients = values."""
+
+
+class Curve(Protocol):
+    """The nonparametric part of a partially linear model."""
+
+    @property
+    def limits(self) -> tuple[float, float]: ...
+    def values(self, points: Vector) -> Vector: ...
+    def errors(self, points: Vector) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`params` (p,) and `cov` (p, p), from `nobs` rows.
+
+    `influence` has a row for each independent unit or row, labelled by `units`. `pinned` holds options
+    that were chosen from the data, for the bootstrap to keep. `sigma` is an error standard deviation
+    with its standard error.
+    """
+
+    params: Vector
+    cov: Matrix
+    converged: bool
+    nobs: int
+    influence: Matrix | None = None
+    units: pd.Index | None = None
+    pinned: Mapping[str, Any] = field(default_factory=dict)
+    likelihood: Likelihood | None = None
+    curve: Curve | None = None
+    sigma: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One fitted working model. Several may share a `key`, told apart by `part`.
+
+    `glm` and its `clusters` allow a lack-of-fit test. `ranks` gives the model's distribution function at
+    each observed value, for a P-P plot.
+    """
+
+    key: str
+    description: str
+    names: Sequence[str]
+    params: Vector
+    cov: Callable[[], Matrix]
+    converged: bool = True
+    part: str = ""
+    glm: Glm | None = None
+    clusters: Rows | None = None
+    ranks: Callable[[], Vector] | None = None
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Inverse-probability weights, with the always-observed variables that they should balance."""
+
+    observed: Mask
+    prob: Vector
+    names: Sequence[str]
+    covariates: Matrix
+    part: str = ""
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """The neighbourhoods of a CEL fit. `bandwidth` is None where every variable is matched exactly."""
+
+    bandwidth: float | None
+    adaptive: bool
+    effective: Vector
+    centres: int
+    at_hull: int
+
+
+@dataclass
+class Report:
+    """Collects, while an estimator runs, what the summary and the diagnostics will say.
+
+    `fallback` names the method used in place of the one asked for.
+    """
+
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    working: list[Fitted] = field(default_factory=list)
+    weightings: list[Weighting] = field(default_factory=list)
+    neighbourhoods: Neighbourhoods | None = None
+    n_incomplete: int = 0
+    n_groups: int | None = None
+    fallback: str | None = None
+    assumption: str | None = None

@@ -1,0 +1,134 @@
+"""fit(): from a specification to a problem, a method and Results."""
+
+import os
+import sys
+import warnings
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._routing import check_request, choose
+from mdlmiss.files._read import read_table
+from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._spec import Spec, build_spec
+from mdlmiss.results._results import Results
+
+__all__ = ["fit"]
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    missing: str | Known | None = None,
+    surrogate: str | None = None,
+    impute: str | None = None,
+    selection: str | Strata | None = None,
+    auxiliary: str | None = None,
+    groups: str | None = None,
+    time: str | None = None,
+    mechanism: str | None = None,
+    family: Any = "gaussian",
+    method: str | None = None,
+    cov_type: str | None = None,
+    **options: Any,
+) -> Results:
+    """Fit a regression to a table with gaps.
+
+    The problem follows from where the gaps are and from what is given, and the summary names it. A
+    formula is Python code, evaluated in the caller's namespace, and must come from a trusted source.
+
+    Parameters
+    ----------
+    formula : str
+        The model of interest, such as ``"y ~ x + C(site)"``. ``smooth(z)`` makes it partially linear.
+    data : DataFrame, dict of arrays, or path
+        A pandas or polars table, which is never changed, or a file for :func:`read_table`.
+    missing : str or Known, optional
+        The model for the probability of being *observed*: a right-hand formula, :class:`Known`
+        probabilities, or ``"drop"`` for complete cases. By default it holds the model's always-observed
+        terms and the surrogates.
+    surrogate : str, optional
+        Right-hand formula of variables outside the model that join the default working models.
+    impute : str, optional
+        Right-hand formula of the working model for the incomplete variable; the default is as for `missing`.
+    selection : str or Strata, optional
+        The phase-2 design: a right-hand logistic formula, which may hold the outcome, or :class:`Strata`.
+    auxiliary : str, optional
+        Right-hand formula of a working model for the outcome given always-observed variables.
+    groups, time : str, optional
+        The columns of the subject (or cluster) and of the visit.
+    mechanism : {"mcar", "mar", "mnar"}, optional
+        By default "mcar" for outcomes missing at some visits, and otherwise "mar".
+    family : str or statsmodels family, default "gaussian"
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link.
+    method : str, optional
+        One of the problem's methods; by default its first.
+    cov_type : str, optional
+        ``"sandwich"`` (the default), which accounts for each fitted working model; ``"bootstrap"``, which
+        takes the options `reps`, `seed` and `n_jobs` of :meth:`Results.bootstrap`; or one of the method's own.
+    **options
+        Options of the method, such as `bandwidth`. One that the method would ignore is an error.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    MdlmissError
+        If the input is unusable. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import mdlmiss as mm
+    >>> res = mm.fit("wt82_71 ~ qsmk + sex + age", data=mm.datasets.load("nhefs"))
+    >>> res.method, res.nobs, res.n_incomplete
+    ('cel-aipw', 1629, 63)
+    """
+    caller = sys._getframe(1)
+    spec = build_spec(
+        formula,
+        read_table(data) if isinstance(data, str | os.PathLike) else data,
+        ChainMap(dict(caller.f_locals), caller.f_globals),
+        missing=missing,
+        surrogate=surrogate,
+        impute=impute,
+        selection=selection,
+        auxiliary=auxiliary,
+        groups=groups,
+        time=time,
+        mechanism=mechanism,
+        family=family,
+    )
+    results = _estimate(spec, method, "sandwich" if cov_type is None else cov_type, options)
+    for message in results.warnings:
+        warnings.warn(message, MdlmissWarning, stacklevel=2)
+    return results
+
+
+def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[str, Any]) -> Results:
+    resampling = {name: options[name] for name in ("reps", "seed", "n_jobs") if name in options}
+    if resampling and cov_type != "bootstrap":
+        raise MdlmissError(
+            f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it."
+        )
+    own = {name: value for name, value in options.items() if name not in resampling and value is not None}
+    spec = replace(spec, cov_type=cov_type, chosen=method is not None, options=own)
+    problem, name = choose(spec, method)
+    notes = check_request(spec, problem, name)
+    analysis = Analysis(spec, problem, name)
+    try:
+        estimate, report = analysis.run()
+    except np.linalg.LinAlgError as error:
+        raise MdlmissError(
+            f"method='{name}' broke down on these data ({error}). Simplify the model."
+        ) from error
+    report.notes += notes
+    results = Results._of(analysis, estimate, report)
+    return results._resampled(**resampling) if cov_type == "bootstrap" else results

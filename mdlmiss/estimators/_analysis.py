@@ -1,0 +1,95 @@
+"""One analysis, ready to be run on its data or on resamples of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import counted, quoted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._table import UNBALANCED, Method, Problem
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._types import Rows, Vector
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Analysis:
+    spec: Spec
+    problem: Problem
+    name: str
+
+    @property
+    def method(self) -> Method:
+        return self.problem.methods[self.name]
+
+    def run(self) -> tuple[Estimate, Report]:
+        spec = self.spec
+        spec.design.require_rank(spec.complete)
+        report = Report(n_incomplete=int((~spec.complete).sum()), n_groups=spec.groups and len(spec.groups))
+        if self.problem.title == UNBALANCED.title:
+            _warn_if_mcar_is_unstated(spec, report)
+        estimate = self.method.fit(spec, report)
+        variances = np.diag(estimate.cov)
+        if not (
+            np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()
+        ):
+            raise MdlmissError(
+                f"method='{self.name}' found no finite estimate. {' '.join(report.warnings)} "
+                "Simplify the model or the working models, or try another method."
+            )
+        if report.n_groups == 1:
+            raise MdlmissError(
+                "groups= has a single cluster, from which no standard error follows. Remove it."
+            )
+        if report.n_groups is not None and report.n_groups < _FEW_CLUSTERS:
+            report.warnings.append(
+                f"Only {counted(report.n_groups, 'cluster')}: with fewer than about {_FEW_CLUSTERS}, "
+                "cluster-robust intervals are too narrow."
+            )
+        if not estimate.converged:
+            report.warnings.append(
+                "The fit did not converge, so do not rely on these numbers. Simplify the model or the "
+                "working models, or try another method."
+            )
+        return estimate, report
+
+    def settled(self, method: str, options: Mapping[str, Any]) -> "Analysis":
+        """Return the analysis with the choices that were made from the data fixed, and plain sandwich errors."""
+        kept = {k: v for k, v in self.spec.options.items() if k in self.problem.methods[method].options}
+        return Analysis(
+            replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method
+        )
+
+    def replicate(self, rng: np.random.Generator) -> Vector:
+        """Refit everything to a resample of the rows, or of whole subjects where there are groups."""
+        estimate, _ = replace(self, spec=self.spec.take(*self._resample(rng))).run()
+        if not estimate.converged:
+            raise MdlmissError("The fit did not converge.")
+        return np.append(estimate.params, estimate.sigma[:1] if estimate.sigma else [])
+
+    def _resample(self, rng: np.random.Generator) -> tuple[Rows, Rows | None]:
+        codes = self.spec.clusters
+        if codes is None:
+            return rng.integers(len(self.spec.y), size=len(self.spec.y)), None
+        sizes = np.bincount(codes)
+        drawn = rng.integers(len(sizes), size=len(sizes))
+        subjects = np.repeat(np.arange(len(drawn)), sizes[drawn])
+        within = np.arange(len(subjects)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[subjects]
+        return np.argsort(codes, kind="stable")[
+            (np.cumsum(sizes) - sizes)[drawn][subjects] + within
+        ], subjects
+
+
+def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
+    assert spec.groups is not None and spec.time is not None
+    visits = np.bincount(spec.groups.codes, spec.observed)
+    if spec.mechanism is None and not spec.drop and (not spec.observed.all() or visits.min() < visits.max()):
+        report.warnings.append(
+            f"Some outcomes ({quoted([spec.outcome_name])}) are missing, and they are assumed to be missing completely "
+            "at random (MCAR). Pass mechanism='mcar' to confirm that. If dropout may depend on earlier outcomes "
+            f"(MAR), call fit({spec.text!r}, data, groups={spec.groups.name!r}, time={spec.time.name!r}, mechanism='mar')."
+        )

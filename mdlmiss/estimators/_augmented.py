@@ -1,0 +1,138 @@
+"""The estimators that missing outcomes and dropout share, and their covariances."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators._cel import KernelVariables, TooThin, give_way, pinned_bandwidth, run_cel
+from mdlmiss.estimators._common import regression, require_independent_rows
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import Glm
+from mdlmiss.numerics._linalg import inverse, weighted_gram
+from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._sandwich import influence_rows, residual_after, sandwich
+from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
+from mdlmiss.numerics.cel._linearise import Linearised, linearise, linearise_in_limit
+from mdlmiss.numerics.cel._residuals import Residuals
+from mdlmiss.numerics.cel._solver import CelFit
+from mdlmiss.working._augmentation import Augmentation
+
+PAPER_COV_TYPES = ("doubly-robust", "missing-model", "outcome-model", "efficient")
+
+
+@dataclass(frozen=True)
+class Units:
+    """N rows or subjects with K outcomes each: `x` is (N, K, p), and `labels` name the units."""
+
+    x: Array
+    augmentation: Augmentation
+    labels: pd.Index
+    clusters: Rows | None
+
+    def estimate(
+        self, spec: Spec, params: Vector, linear: Linearised, converged: bool, kind: str = ""
+    ) -> Estimate:
+        """Add the working models' terms that the covariance of this `kind` calls for."""
+        rows, mean = linear.scores, spec.family.link.mean(self.x @ params)
+        if kind in ("", "doubly-robust"):
+            rows = rows + self.augmentation.missing_model_rows(linear.instruments, mean)
+        if kind in ("", "doubly-robust", "outcome-model"):
+            rows = rows + self.augmentation.outcome_model_rows(linear.instruments)
+        if kind == "missing-model":
+            rows = residual_after(rows, self.augmentation.retention.scores)
+        influence = influence_rows(linear.information, rows)
+        return Estimate(
+            params, sandwich(influence, self.clusters), converged, mean.size, influence, self.labels
+        )
+
+
+def _independence_fit(spec: Spec, report: Report, units: Units) -> Glm:
+    outcome, weight = units.augmentation.outcome, units.augmentation.weight
+    return regression(spec, report, units.x.reshape(outcome.size, -1), outcome.ravel(), weight.ravel())
+
+
+def _as_estimate(spec: Spec, units: Units, model: Glm) -> Estimate:
+    scores = model.scores.reshape(units.x.shape).sum(axis=1)
+    linear = Linearised(model.information, scores, units.x * model.gain.reshape(*units.x.shape[:2], 1))
+    return units.estimate(spec, model.params, linear, model.converged and not model.separated)
+
+
+def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate:
+    """Solve sum_j D_j' V_j^-1 g_j = 0: AIPW, Han (2013) eq. (2.3), or IPW if nothing augments g."""
+    model = _independence_fit(spec, report, units)
+    if spec.choice("covariance", ("identity", "estimated")) == "identity":
+        return _as_estimate(spec, units, model)
+    family, outcome = spec.family, units.augmentation.outcome
+    pearson = ((model.y - model.mean) / np.sqrt(family.variance(model.mean))).reshape(outcome.shape)
+    precision = inverse(pearson.T @ pearson / len(pearson))
+    report.facts["Working covariance"] = "unstructured, estimated from the augmented residuals"
+
+    def linearised(params: Vector) -> Linearised:
+        eta = units.x @ params
+        mean = family.link.mean(eta)
+        slopes, deviation = (
+            units.x * family.link.slope(eta)[:, :, None],
+            np.sqrt(family.variance(mean))[:, :, None],
+        )
+        instruments = precision @ (slopes / deviation) / deviation
+        information = instruments.reshape(outcome.size, -1).T @ slopes.reshape(outcome.size, -1)
+        return Linearised(information, np.einsum("jkp,jk->jp", instruments, outcome - mean), instruments)
+
+    def equations(params: Vector) -> tuple[Matrix, Matrix]:
+        linear = linearised(params)
+        return linear.scores, -linear.information
+
+    root = find_root(equations, model.params)
+    return units.estimate(spec, root.params, linearised(root.params), root.converged and not model.separated)
+
+
+def by_cel(spec: Spec, report: Report, units: Units, variables: KernelVariables, fallback: str) -> Estimate:
+    """Set the conditional mean of g to zero by CEL: Han (2013), sections 2.2 and 3.3."""
+    augmentation, kind = units.augmentation, spec.cov_type
+    if kind in ("efficient", "information") and units.clusters is not None:
+        require_independent_rows(spec)
+    pilot = _independence_fit(spec, report, units)
+    residuals = Residuals(units.x, augmentation.outcome, augmentation.weight, spec.family.link)
+    seen = augmentation.retention.observed.mean(axis=1)
+    try:
+        fit = run_cel(spec, report, residuals, variables.balanced(units.x.shape[1]), pilot.params, seen)
+    except TooThin as reason:
+        give_way(spec, report, fallback, reason)
+        return _corrected_for_leverage(_as_estimate(spec, units, pilot), units, pilot, report)
+    converged = fit.converged and not pilot.separated
+    if kind in PAPER_COV_TYPES and fallback != "cc":
+        limit = linearise_in_limit(fit)
+        outer = replace(limit, information=limit.scores.T @ limit.scores)
+        estimate = units.estimate(spec, fit.params, outer, converged, kind)
+    else:
+        estimate = units.estimate(spec, fit.params, linearise(fit), converged)
+        estimate = with_model_based_cov(estimate, fit, kind)
+    return replace(estimate, pinned=pinned_bandwidth(report))
+
+
+def _corrected_for_leverage(estimate: Estimate, units: Units, pilot: Glm, report: Report) -> Estimate:
+    """Divide each influence row by 1 - h, as HC3 does, with h the leverage in the weighted regression.
+
+    CEL gives way when there are many terms for the sample, which is when the plain sandwich is too small.
+    """
+    assert estimate.influence is not None
+    weights = units.augmentation.retention.weights.ravel() * pilot.gain * pilot.slope
+    leverage = weights * np.einsum("ij,ij->i", pilot.x @ inverse(weighted_gram(pilot.x, weights)), pilot.x)
+    influence = (
+        estimate.influence / (1 - np.minimum(leverage.reshape(len(units.x), -1).max(axis=1), 0.5))[:, None]
+    )
+    report.notes.append("Like CEL's, the standard errors are corrected for leverage.")
+    return replace(estimate, cov=sandwich(influence, units.clusters), influence=influence)
+
+
+def with_model_based_cov(estimate: Estimate, fit: CelFit, kind: str) -> Estimate:
+    """Swap in eq. (11) or eq. (12) of Han, Song and Wang (2014), if one was asked for."""
+    if kind == "information":
+        return replace(estimate, cov=inverse(fit.state.leading))
+    return (
+        replace(estimate, cov=inverse(linearise_in_limit(fit).information))
+        if kind == "efficient"
+        else estimate
+    )

@@ -1,0 +1,246 @@
+"""Running CEL for any problem: kernel variables, the bandwidth, and what to do when neighbourhoods are thin."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdlmiss._records import Neighbourhoods, Report
+from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._parse import Formula
+from mdlmiss.formula._spec import Spec
+from mdlmiss.formula._table import Table
+from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
+from mdlmiss.numerics.cel._bandwidth import (
+    CV_RANGE,
+    cross_validation,
+    neighbours_by_unit,
+    retained_efficiency,
+    rule_of_thumb,
+)
+from mdlmiss.numerics.cel._neighbours import (
+    Block,
+    Cell,
+    label_rows,
+    make_blocks,
+    resolvable,
+    split_by,
+    widen_isolated,
+)
+from mdlmiss.numerics.cel._residuals import Residuals
+from mdlmiss.numerics.cel._solver import CelFit, fit_cel
+
+_WIDENINGS = (1.0, 1.5)
+# Informative neighbours, beyond one for each component, with which CEL's error under constant variance is
+# within about 5% of its simpler counterpart's; and the least that a centre in the tails is given.
+_BREAK_EVEN = 18
+_FLOOR = 5
+# A vector residual may lose more to smoothing, since it also gains from the covariance within units.
+_LEAST_EFFICIENCY = {"scalar": 0.75, "vector": 0.5}
+
+
+class TooThin(Exception):
+    """CEL should give way to its simpler counterpart. The argument says why."""
+
+
+@dataclass(frozen=True)
+class KernelVariables:
+    """The model's raw variables for N units. `cells` labels exact matches, and `fixed` is (d, N).
+
+    `varying` (d, N, K) holds the variables that change from visit to visit, NaN at missed visits.
+    """
+
+    cells: Rows
+    fixed: Matrix
+    varying: Array
+
+    def cell(self, members: Rows, components: Rows, own: Rows, visits: Rows | None = None) -> Cell:
+        visits = components if visits is None else visits
+        changing = self.varying[:, members][:, :, visits].transpose(0, 2, 1).reshape(-1, len(members))
+        return Cell(members, components, np.vstack([self.fixed[:, members], changing]), own)
+
+    def balanced(self, components: int) -> list[Cell]:
+        return [self.cell(m, np.arange(components), np.arange(len(m))) for m in split_by(self.cells)]
+
+
+def kernel_variables(
+    formula: Formula, table: Table, values: Mapping[str, Matrix], shape: tuple[int, ...]
+) -> KernelVariables:
+    """Sort a model's variables, given as (N, K) arrays, into exact matches and kernel coordinates.
+
+    Categorical and two-valued variables are matched exactly if they are constant within units. A variable
+    that depends on the visit alone is left out. One that is a unit's constant plus a visit's, such as age,
+    counts once. Any other is a coordinate at each visit, since whole histories seldom match exactly.
+    """
+    units, visits = shape
+    exact, fixed, varying = [], [], []
+    for name, wide in values.items():
+        low, high = np.nanmin(wide), np.nanmax(wide)
+        if (np.nanmin(wide, axis=0) == np.nanmax(wide, axis=0)).all():
+            continue
+        coded = table[name].levels is not None or name in formula.coded
+        discrete = coded or not ((wide > low) & (wide < high)).any()
+        level = wide[:, 0] if visits == 1 else np.nanmax(wide, axis=1)
+        if visits == 1 or (level == np.nanmin(wide, axis=1)).all():
+            if discrete:
+                exact.append(np.unique(level, return_inverse=True)[1] if coded else level == high)
+            else:
+                fixed.append(_scaled(level))
+        elif coded:
+            dummies = [np.where(np.isnan(wide), np.nan, wide == v) for v in np.unique(wide[~np.isnan(wide)])]
+            varying += [_scaled(dummy) for dummy in dummies[len(dummies) == 2 :]]
+        elif (baseline := _unit_part(wide)) is not None:
+            fixed.append(_scaled(baseline))
+        else:
+            varying.append(_scaled(wide))
+    cells = label_rows([codes.astype(np.intp) for codes in exact], units)
+    return KernelVariables(cells, np.reshape(fixed, (-1, units)), np.reshape(varying, (-1, units, visits)))
+
+
+def _scaled(values: Array) -> Array:
+    centred = values - np.nanmean(values, axis=0)
+    return centred / np.nanstd(centred, ddof=1)
+
+
+def _unit_part(wide: Matrix) -> Vector | None:
+    """Return a if wide[i, k] = a[i] + b[k]."""
+    fullest = wide[np.argmin(np.isnan(wide).sum(axis=1))]
+    if np.isnan(fullest).any():
+        return None
+    shifted = wide - fullest
+    top = np.nanmax(shifted, axis=1)
+    return top if (top - np.nanmin(shifted, axis=1)).max() < 1e-9 * np.nanstd(wide) else None
+
+
+def _informative_share(spec: Spec, observed: Vector, mean: Matrix) -> Vector:
+    """Return how much each unit counts as a neighbour.
+
+    A missing outcome says nothing of the local variance, and a discrete one little where it is nearly
+    always 0 (or 1): a neighbourhood with no events has no solution.
+    """
+    if spec.family.name == "binomial":
+        return observed * 2 * np.minimum(mean, 1 - mean).mean(axis=1)
+    return observed * np.minimum(2 * mean, 1).mean(axis=1) if spec.family.name == "poisson" else observed
+
+
+def run_cel(
+    spec: Spec, report: Report, residuals: Residuals, cells: Sequence[Cell], pilot: Vector, observed: Vector
+) -> CelFit:
+    """Fit by CEL from a pilot estimate. `observed` is the share of each unit's outcomes that was seen.
+
+    Raises TooThin, unless the user fixed the bandwidth.
+    """
+    exact = spec.choice("exact", (False, True))
+    smoothed = any(len(cell.coords) for cell in cells)
+    for option in () if smoothed else spec.options.keys() & {"bandwidth", "adaptive"}:
+        raise MdlmissError(f"{option}= has no effect: the model has no continuous covariate. Remove it.")
+    validate = isinstance(spec.options.get("bandwidth"), str) and spec.options["bandwidth"] == "cv"
+    bandwidth = None if validate else spec.positive("bandwidth", " or 'cv'")
+    adaptive = spec.choice("adaptive", (bandwidth is None, bandwidth is not None))
+    mean = spec.family.link.mean(residuals.predictor(pilot))
+    share = _informative_share(spec, observed, mean)
+    slopes = residuals.slopes(pilot, expected=True)
+    slopes /= np.tile(np.sqrt(spec.family.variance(mean)), slopes.shape[1] // mean.shape[1])[:, :, None]
+
+    def layout(width: float) -> tuple[list[Block], str | None]:
+        blocks = make_blocks(cells, width, exact=exact)
+        flaw = _sparseness(blocks, share)
+        if adaptive and flaw is None:
+            blocks = [widen_isolated(b, (_FLOOR + len(b.cell.components)) / share.mean()) for b in blocks]
+        return blocks, flaw or _weak_identification(blocks, slopes, share)
+
+    if bandwidth is not None:
+        blocks, flaw = layout(bandwidth)
+        how = "as given"
+        if flaw is not None:
+            report.warnings.append(
+                f"At bandwidth {bandwidth:g}, {flaw}. The estimate may be noisy and its intervals wrong: "
+                "leave bandwidth= out to let mdlmiss choose."
+            )
+    else:
+        start = rule_of_thumb(*residuals.y.shape)
+        start = start if exact else resolvable(cells, start)
+        bandwidth, blocks = _first_sound(
+            layout, [start * factor for factor in _WIDENINGS] if smoothed else [start]
+        )
+        how = "default" if bandwidth == start else "default, widened to gain neighbours"
+        if validate:
+            tried = {width: layout(width) for width in (start * factor for factor in CV_RANGE)}
+            sound = {width: found for width, (found, flaw) in tried.items() if flaw is None} | {
+                bandwidth: blocks
+            }
+            bandwidth = min(sound, key=lambda width: cross_validation(residuals, sound[width], pilot))
+            blocks, how = sound[bandwidth], f"cross-validated between {min(sound):.3g} and {max(sound):.3g}"
+    fit = fit_cel(residuals, blocks, pilot)
+    if not fit.converged and how != "as given":
+        raise TooThin("its criterion has no minimum near the pilot estimate")
+    effective = neighbours_by_unit(blocks, len(share))
+    report.neighbourhoods = Neighbourhoods(
+        bandwidth if smoothed else None, adaptive, effective, fit.centres, fit.at_hull
+    )
+    report.facts["Bandwidth"] = (
+        f"{bandwidth:.3g} standard deviations ({how})" if smoothed else "none: exact cells"
+    )
+    report.facts["Centres"] = (
+        f"{fit.centres:,}, with a median of {np.median(effective):,.0f} effective neighbours; {fit.at_hull:,} at the hull"
+    )
+    return fit
+
+
+def _first_sound(
+    layout: Callable[[float], tuple[list[Block], str | None]], widths: Sequence[float]
+) -> tuple[float, list[Block]]:
+    flaws = []
+    for width in widths:
+        blocks, flaw = layout(width)
+        if flaw is None:
+            return width, blocks
+        flaws.append(flaw)
+    raise TooThin(flaws[0])
+
+
+def _informative(block: Block, share: Vector) -> Vector:
+    return block.effective * (
+        share.max() if np.ptp(share) == 0 else block.gather(share[None, block.cell.members])[:, 0]
+    )
+
+
+def _sparseness(blocks: Sequence[Block], share: Vector) -> str | None:
+    """Say so if most units have too few informative neighbours."""
+    counts = np.concatenate([_informative(block, share) for block in blocks])
+    needs = np.concatenate([np.full(len(b.mass), _BREAK_EVEN + len(b.cell.components)) for b in blocks])
+    mass = np.concatenate([block.mass for block in blocks])
+    if mass[counts >= needs].sum() >= mass.sum() / 2:
+        return None
+    typical = np.median(np.repeat(counts, mass.astype(np.intp)))
+    return f"a typical one holds {typical:.0f} informative neighbours, and about {needs.max()} are needed"
+
+
+def _weak_identification(blocks: Sequence[Block], slopes: Array, share: Vector) -> str | None:
+    level = [block.effective * share[block.cell.members].mean() for block in blocks]
+    usable = [count >= len(block.cell.components) + 2 for count, block in zip(level, blocks, strict=True)]
+    if (
+        retained_efficiency(blocks, slopes, usable)
+        >= _LEAST_EFFICIENCY["scalar" if slopes.shape[1] == 1 else "vector"]
+    ):
+        return None
+    return "smoothing leaves some coefficient poorly identified (a rare level, a skewed or fast-varying term)"
+
+
+def give_way(spec: Spec, report: Report, method: str, reason: TooThin) -> None:
+    """Record that `method` was used instead of CEL."""
+    report.fallback = method
+    text = f"Neighbourhoods are too thin for CEL: {reason}. Fell back to '{method}'"
+    if spec.cov_type not in ("sandwich", "bootstrap"):
+        text += f", with sandwich errors in place of '{spec.cov_type}'"
+    asked = spec.chosen or spec.options or spec.cov_type not in ("sandwich", "bootstrap")
+    (report.warnings if asked else report.notes).append(text + ".")
+
+
+def pinned_bandwidth(report: Report) -> dict[str, float | bool]:
+    found = report.neighbourhoods
+    return (
+        {}
+        if found is None or found.bandwidth is None
+        else {"bandwidth": found.bandwidth, "adaptive": found.adaptive}
+    )

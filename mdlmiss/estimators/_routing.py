@@ -1,0 +1,119 @@
+"""From where the gaps are, and what was given, to the problem and its method."""
+
+from mdlmiss._wording import quoted, suggestion
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _table as table
+from mdlmiss.estimators._table import Method, Problem
+from mdlmiss.formula._spec import Spec
+
+MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
+
+
+def choose(spec: Spec, method: str | None) -> tuple[Problem, str]:
+    """Return the problem and the name of the method."""
+    _check_arguments(spec)
+    candidates = _problems(spec)
+    if method is None:
+        method = "cc" if spec.drop else _default(spec, candidates[0])
+    for problem in candidates:
+        if isinstance(method, str) and method in problem.methods:
+            if spec.drop and method not in ("cc", "cel", "gee"):
+                raise MdlmissError(
+                    f"missing='drop' asks for complete cases, which method='{method}' is not. Remove one."
+                )
+            return problem, method
+    problem = candidates[0]
+    hint = " For dropout at random, add mechanism='mar'." if problem is table.UNBALANCED else ""
+    raise MdlmissError(
+        f"method={method!r} is not available for this problem ({problem.title.lower()}). Its methods are "
+        f"{quoted(problem.methods)}.{suggestion(method, problem.methods)}{hint}"
+    )
+
+
+def _check_arguments(spec: Spec) -> None:
+    if spec.mechanism == "mcar" and spec.missing is not None:
+        raise MdlmissError(
+            "missing= models how gaps depend on the data, which mechanism='mcar' denies. Remove one."
+        )
+    if spec.selection is not None and (spec.mechanism in ("mcar", "mnar") or spec.drop):
+        raise MdlmissError(
+            "selection= states why covariates are missing. Remove mechanism= and missing='drop'."
+        )
+    if spec.smooth is not None and (spec.selection is not None or spec.mechanism == "mnar"):
+        raise MdlmissError(
+            "smooth() is for covariates missing at random. With selection= or 'mnar', use bs() instead."
+        )
+
+
+def _problems(spec: Spec) -> list[Problem]:
+    """Return the problem, then any others whose methods apply too because nothing is missing or all is dropped."""
+    if spec.selection is not None:
+        return [table.TWO_PHASE]
+    if spec.mechanism == "mnar":
+        return [table.MNAR]
+    if spec.smooth is not None:
+        return [table.PARTIALLY_LINEAR]
+    spare = [table.COVARIATE] if spec.complete.all() else []
+    if spec.time is not None:
+        if (spec.observed & ~spec.has_covariates).any():
+            return [table.COVARIATE, *([table.UNBALANCED] if spec.drop else [])]
+        if spec.missing is not None or spec.mechanism == "mar":
+            return [table.DROPOUT, *spare]
+        return [
+            table.UNBALANCED,
+            Problem(table.UNBALANCED.title, {"cc": table.DROPOUT.methods["cc"]}),
+            *spare,
+        ]
+    if spec.complete.all():
+        return [table.COMPLETE, table.OUTCOME, *spare]
+    first = table.OUTCOME if spec.has_covariates.all() else table.COVARIATE
+    return [first, *([table.COMPLETE] if spec.drop else [])]
+
+
+def _default(spec: Spec, problem: Problem) -> str:
+    if problem is table.TWO_PHASE and spec.auxiliary is not None:
+        return "el5"
+    unknown = not spec.observed.all() or (spec.smooth is not None and not spec.smooth.complete.all())
+    if unknown and (problem is table.COVARIATE or problem is table.PARTIALLY_LINEAR):
+        return "ipw"
+    if problem is table.COVARIATE and not spec.family.linear:
+        return "aipw"
+    return next(iter(problem.methods))
+
+
+def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
+    """Refuse what the method cannot honour. Return notes on model arguments that only its siblings read."""
+    method: Method = problem.methods[name]
+    if method.families and str(spec.family) not in method.families:
+        able = [other for other, m in problem.methods.items() if not m.families]
+        way_out = f"Use {quoted(able)}." if able else "Use bs() in place of smooth()."
+        raise MdlmissError(
+            f"method='{name}' takes the family {' or '.join(method.families)}, not {spec.family}. {way_out}"
+        )
+    cov_types = ("sandwich", *method.cov_types, "bootstrap")
+    if spec.cov_type not in cov_types:
+        raise MdlmissError(
+            f"cov_type={spec.cov_type!r} is not available for method='{name}'. Use {quoted(cov_types)}."
+        )
+    for option in spec.options:
+        if option not in method.options:
+            known = f"Its options are {quoted(method.options)}." if method.options else "It has no options."
+            hint = suggestion(
+                option, (*method.options, *MODEL_ARGUMENTS, "groups", "time", "family", "mechanism")
+            )
+            raise MdlmissError(
+                f"'{option}' is not an option of method='{name}' ({problem.title.lower()}). {known}{hint}"
+            )
+    unused = [arg for arg in MODEL_ARGUMENTS if getattr(spec, arg) is not None and arg not in method.uses]
+    for argument in unused:
+        nothing_missing = problem is table.COMPLETE and argument != "auxiliary"
+        if not nothing_missing and not any(argument in other.uses for other in problem.methods.values()):
+            hint = (
+                " For dropout at random, add mechanism='mar'."
+                if spec.time and argument != "auxiliary"
+                else ""
+            )
+            raise MdlmissError(
+                f"{argument}= plays no part in this problem ({problem.title.lower()}). Remove it.{hint}"
+            )
+    return [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []

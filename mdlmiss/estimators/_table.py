@@ -1,0 +1,238 @@
+"""The table of problems and their methods. A new method is one function and one row here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.formula._spec import Spec
+
+
+@dataclass(frozen=True)
+class Method:
+    """`function` is "module:name" within this package, imported on first use to keep start-up quick.
+
+    `uses` lists the model arguments of fit() that the method reads, `options` its further options,
+    `cov_types` those it has beyond the sandwich and the bootstrap, and `families` any limit on them.
+    """
+
+    function: str
+    title: str
+    assumption: str
+    uses: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()
+    cov_types: tuple[str, ...] = ()
+    families: tuple[str, ...] = ()
+
+    def fit(self, spec: Spec, report: Report) -> Estimate:
+        module, name = self.function.split(":")
+        function: Callable[[Spec, Report], Estimate] = getattr(import_module(f"{__package__}.{module}"), name)
+        return function(spec, report)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The first of the `methods` is the default."""
+
+    title: str
+    methods: Mapping[str, Method]
+
+
+_MISSING = ("missing", "surrogate")
+_BOTH = (*_MISSING, "impute")
+_LINK = ("missing_link",)
+_CEL = ("bandwidth", "exact", "adaptive")
+_HAN = ("doubly-robust", "missing-model", "outcome-model", "efficient")
+_HSW = ("efficient", "information")
+_LINEAR = ("gaussian, identity link",)
+_GLM = (*_LINEAR, "binomial, logit link")
+
+_MAR = "The data are missing at random given the variables in the working models, and "
+_EITHER = _MAR + "either the missingness model or the imputation model is right."
+_WEIGHTS = _MAR + "the missingness model is right."
+_MEAN = "The regression mean is right."
+_IGNORABLE = "Being complete does not depend on the outcome, given the covariates."
+_MCAR = "Visits are missed completely at random, given the covariates, and the regression mean is right."
+
+_AIPW = "augmented inverse probability weighting"
+_IPW = "inverse probability weighting"
+_CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
+_CC = Method("_common:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",))
+_WEIGHTED = Method("_common:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
+
+OUTCOME = Problem(
+    "Missing outcome",
+    {
+        "cel-aipw": Method("outcome._methods:cel_aipw", _CEL_AIPW, _EITHER, _BOTH, _LINK + _CEL, _HAN),
+        "cel-ipw": Method(
+            "outcome._methods:cel_ipw",
+            "conditional empirical likelihood on weighted residuals",
+            _WEIGHTS,
+            _MISSING,
+            _LINK + _CEL,
+            ("missing-model",),
+        ),
+        "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK),
+        "ipw": _WEIGHTED,
+        "han": Method(
+            "outcome._comparators:han", "AIPW with a projected augmentation (Han 2012)", _EITHER, _BOTH, _LINK
+        ),
+        "clq": Method(
+            "outcome._comparators:clq",
+            "calibrated weights (Chen, Leung and Qin 2008)",
+            _WEIGHTS,
+            _BOTH,
+            _LINK,
+        ),
+        "qzl": Method(
+            "outcome._comparators:qzl",
+            "empirical likelihood (Qin, Zhang and Leung 2009)",
+            _WEIGHTS,
+            _BOTH,
+            _LINK,
+        ),
+        "cc": _CC,
+    },
+)
+
+COMPLETE = Problem(
+    "Complete data",
+    {
+        "cel": Method("outcome._methods:cel", "conditional empirical likelihood", _MEAN, (), _CEL, _HSW),
+        "cc": Method("_common:complete_cases", "ordinary regression", _MEAN, cov_types=("nonrobust",)),
+    },
+)
+
+DROPOUT = Problem(
+    "Dropout",
+    {
+        "cel-aipw": Method("longitudinal._dropout:cel_aipw", _CEL_AIPW, _EITHER, _BOTH, _LINK + _CEL, _HAN),
+        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "covariance")),
+        "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
+        "cc": Method("longitudinal._dropout:available_rows", "available rows", _MCAR, (), ("complete",)),
+    },
+)
+
+UNBALANCED = Problem(
+    "Unbalanced visits",
+    {
+        "cel": Method(
+            "longitudinal._unbalanced:cel",
+            "conditional empirical likelihood",
+            _MCAR,
+            (),
+            (*_CEL, "variance_moments"),
+            _HSW,
+        ),
+        "gee": Method(
+            "longitudinal._unbalanced:gee", "generalised estimating equations", _MCAR, (), ("correlation",)
+        ),
+    },
+)
+
+_INDEX = ("index", "bandwidth")
+_ON_INDEX = "the covariate depends on the always-observed variables through one index."
+COVARIATE = Problem(
+    "Covariate missing at random",
+    {
+        "single-index": Method(
+            "covariate._methods:single_index",
+            "mean score with a single-index smoother",
+            _MAR + _ON_INDEX,
+            ("surrogate", "impute"),
+            (*_INDEX, "variance"),
+            families=_LINEAR,
+        ),
+        "single-index-aipw": Method(
+            "covariate._methods:single_index_aipw",
+            "AIPW with a single-index smoother",
+            _MAR + "either the missingness model is right or " + _ON_INDEX,
+            _BOTH,
+            _LINK + _INDEX,
+            families=_LINEAR,
+        ),
+        "mean-score": Method(
+            "covariate._methods:mean_score",
+            "mean score within cells or a product kernel",
+            _MAR + "each incomplete row has complete ones close to it.",
+            ("surrogate", "impute"),
+            ("bandwidth",),
+            families=_LINEAR,
+        ),
+        "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "impute_family")),
+        "ipw": Method("covariate._methods:ipw", _IPW, _WEIGHTS, _MISSING, (*_LINK, "bandwidth")),
+        "cc": _CC,
+    },
+)
+
+_SMOOTH = ("bandwidth", "kernel")
+PARTIALLY_LINEAR = Problem(
+    "Partially linear",
+    {
+        "aipw": Method("partial._methods:aipw", _AIPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
+        "ipw": Method("partial._methods:ipw", _IPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
+        "cc": Method(
+            "partial._methods:cc", "complete cases", _IGNORABLE, (), (*_SMOOTH, "complete"), families=_LINEAR
+        ),
+    },
+)
+
+_MNAR = "Missingness does not depend on the outcome, given all the covariates, and "
+_MNAR_BOTH = _MNAR + "both the missingness model and the covariate model are right."
+_MNAR_ONE = _MNAR + "the missingness model is right."
+
+
+def _mnar(name: str, title: str, assumption: str, *more: str) -> Method:
+    return Method(f"mnar._methods:{name}", title, assumption, _BOTH + more, (*_LINK, "impute_family"))
+
+
+MNAR = Problem(
+    "Covariate missing not at random",
+    {
+        "el": _mnar("el", "empirical likelihood", _MNAR_BOTH, "auxiliary"),
+        "el2": _mnar(
+            "el2", "empirical likelihood without the covariate model's score", _MNAR_BOTH, "auxiliary"
+        ),
+        "pseudo-el": _mnar(
+            "pseudo_el", "empirical likelihood with working models held fixed", _MNAR_BOTH, "auxiliary"
+        ),
+        "acc": _mnar("acc", "augmented complete cases (Bartlett et al. 2014)", _MNAR_ONE),
+        "acc2": _mnar("acc2", "augmented complete cases, optimally combined", _MNAR_ONE),
+        "xz1": _mnar("xz1", "empirical likelihood (Xie and Zhang 2017)", _MNAR_ONE, "auxiliary"),
+        "xz2": _mnar(
+            "xz2",
+            "empirical likelihood with the missingness score (Xie and Zhang 2017)",
+            _MNAR_ONE,
+            "auxiliary",
+        ),
+        "cc": _CC,
+    },
+)
+
+_DESIGNED = "Selection depends only on the variables in selection=, as stated there"
+_LIKELIHOOD = _DESIGNED + ", and the outcome has the model's distribution."
+
+
+def _two_phase(name: str, title: str, *options: str) -> Method:
+    uses = ("selection", "auxiliary") if name[-1].isdigit() else ("selection",)
+    return Method(f"two_phase._methods:{name}", title, _LIKELIHOOD, uses, options, families=_GLM)
+
+
+TWO_PHASE = Problem(
+    "Two-phase sample",
+    {
+        "sw": _two_phase("sw", "Scott-Wild conditional likelihood"),
+        "cml": _two_phase("cml", "conditional maximum likelihood"),
+        "el": _two_phase("el", "empirical likelihood on the conditional and selection scores"),
+        "pseudo-el": _two_phase("pseudo_el", "empirical likelihood with the selection model held fixed"),
+        "el1": _two_phase(
+            "el1", "empirical likelihood, auxiliary coefficients taken as known", "auxiliary_params"
+        ),
+        "el2": _two_phase("el2", "empirical likelihood, auxiliary coefficients from phase 1"),
+        "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores"),
+        "el4": _two_phase("el4", "empirical likelihood with every score"),
+        "el5": _two_phase("el5", "empirical likelihood with the Scott-Wild and auxiliary scores"),
+        "ipw": Method("two_phase._methods:ipw", _IPW, _DESIGNED + ".", ("selection",)),
+        "cc": _CC,
+    },
+)

@@ -1,0 +1,159 @@
+"""The estimators for covariates missing at random."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import (
+    check_glm,
+    complete_cases,
+    conclude,
+    missing_link,
+    weighted_regression,
+    working_formula,
+)
+from mdlmiss.estimators._el import by_root, glm_part
+from mdlmiss.estimators.covariate._expectation import expected_score
+from mdlmiss.estimators.covariate._index import Solution, fitted_index, residual_index
+from mdlmiss.estimators.covariate._linear import LinearEquations
+from mdlmiss.estimators.covariate._setting import (
+    describe_block,
+    incomplete_block,
+    probability_of_complete,
+    product_kernel,
+)
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._sandwich import influence_rows
+from mdlmiss.numerics._system import Index, Outputs, Part, System
+from mdlmiss.numerics._types import Vector
+from mdlmiss.numerics.smoothing._smoother import Smoother
+from mdlmiss.working._conditional import local_averages
+from mdlmiss.working._probability import Probability
+
+
+def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
+    fit = fitted_index if spec.choice("index", ("fitted", "residual")) == "fitted" else residual_index
+    by_time = spec.choice("variance", ("constant", "time")) == "time"
+    if spec.complete.all():
+        if not by_time:
+            return complete_cases(spec, report)
+        ordinary = fit_glm(spec.design.matrix, spec.y, spec.family)
+        model = fit_glm(ordinary.x, spec.y, spec.family, _precision_by_time(spec, report, ordinary.params))
+        return conclude(spec, model.params, model.influence, True)
+    separated = incomplete_block(spec, report)
+    probability = probability_of_complete(spec, report) if weighted else None
+    weights = spec.complete.astype(float) if probability is None else probability.weights
+    solve = fit(spec, report, separated, weights)
+    solution = solve(1.0)
+    if by_time:
+        solution = solve(_precision_by_time(spec, report, solution.params))
+    if separated.modifiers().size:
+        report.notes.append(
+            "The incomplete covariate is in an interaction, so its dependence on one index is only an approximation. "
+            "Compare with 'single-index-aipw' or 'aipw', which stay valid if the missingness model is right."
+        )
+    return _conclude(spec, solution, probability)
+
+
+def _conclude(spec: Spec, solution: Solution, probability: Probability | None = None) -> Estimate:
+    surprise, mean = solution.equations.terms(solution.params)
+    rows = surprise + mean + solution.smoothing_rows
+    if probability is not None:
+        rows += probability.propagate(-surprise)
+    pinned = {} if solution.bandwidth is None else {"bandwidth": solution.bandwidth}
+    return conclude(
+        spec, solution.params, influence_rows(solution.information, rows), solution.converged, pinned=pinned
+    )
+
+
+def _precision_by_time(spec: Spec, report: Report, params: Vector) -> Vector:
+    """Return 1 / sigma^2(t), from the squared residuals of the complete rows: Sun (2018), eq. (4.15)."""
+    if spec.time is None or not pd.api.types.is_numeric_dtype(spec.time.labels) or len(spec.time) < 2:
+        raise MdlmissError(
+            "variance='time' needs groups= and a numeric time= that varies. Add them, or remove it."
+        )
+    times, complete = spec.time.labels.to_numpy(dtype=float)[spec.time.codes, None], spec.complete
+    bandwidth = times.std(ddof=1) * len(times) ** -0.2
+    squares = (spec.y[complete] - spec.design.matrix[complete] @ params)[:, None] ** 2
+    report.facts["Variance"] = f"a smooth function of '{spec.time.name}', bandwidth {bandwidth:.3g}"
+    return 1 / Smoother(times[complete], times, bandwidth, least=10.0)(squares)[:, 0]
+
+
+def single_index(spec: Spec, report: Report) -> Estimate:
+    """Solve sum R T + (1 - R) E(T | index) = 0: Sun (2018), eqs. (3.12), (4.14) and (4.16)."""
+    return _by_index(spec, report, weighted=False)
+
+
+def single_index_aipw(spec: Spec, report: Report) -> Estimate:
+    """Solve sum R T / pi + (1 - R / pi) E(T | index) = 0: Sun (2018), eq. (3.11)."""
+    return _by_index(spec, report, weighted=True)
+
+
+def mean_score(spec: Spec, report: Report) -> Estimate:
+    """Solve sum R T + (1 - R) E(T | observed) = 0, averaging over neighbours: Sun (2018), eq. (3.5)."""
+    if spec.complete.all():
+        return complete_cases(spec, report)
+    separated, complete = incomplete_block(spec, report), spec.complete
+    neighbours, bandwidth = product_kernel(spec, "impute", complete)
+    report.facts["Imputation model"] = f"local averages: {working_formula(spec, 'impute')[0]}"
+    report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations" if bandwidth else "none: exact cells"
+    if (dimensions := neighbours.positions.shape[1]) > 2:
+        report.warnings.append(
+            f"A product kernel in {dimensions} continuous variables leaves a smoothing bias that the intervals do "
+            "not cover. Prefer method='single-index' or 'aipw'."
+        )
+    moments = local_averages(separated.features, neighbours)
+    equations = LinearEquations(
+        separated.loadings, separated.features, spec.y, moments, complete.astype(float)
+    )
+    rows = equations.smoothing_rows(equations.params)
+    return _conclude(spec, Solution(equations, equations.params, equations.information, rows, bandwidth))
+
+
+def ipw(spec: Spec, report: Report) -> Estimate:
+    if "bandwidth" in spec.options and spec.options.get("missing_link") != "kernel":
+        raise MdlmissError(
+            "bandwidth= has no effect on 'ipw' without missing_link='kernel'. Add that, or remove it."
+        )
+    describe_block(spec, report)
+    return weighted_regression(spec, report, probability_of_complete(spec, report))
+
+
+def aipw(spec: Spec, report: Report) -> Estimate:
+    """Solve sum R U / pi + (1 - R / pi) E(U | observed) = 0 under a parametric model: Sun (2018), eq. (3.3)."""
+    if spec.complete.all():
+        return complete_cases(spec, report)
+    separated, complete = incomplete_block(spec, report), spec.complete
+    missing_link(spec)
+    probability = probability_of_complete(spec, report)
+    score, model = expected_score(spec, report, separated, raw=False), probability.model
+    start = fit_glm(
+        np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights
+    )
+    check_glm(report, start, "the weighted complete-case fit")
+    values, parts, plugged = (
+        {"beta": start.params, "gamma": score.law.params},
+        [score.law.part],
+        {"gamma": "impute"},
+    )
+    indices = list(score.indices)
+    if model is not None:
+        values["alpha"], plugged["alpha"] = model.params, "missing"
+        parts.append(glm_part("missing", "alpha", model))
+        indices.append(Index("alpha", model.x))
+
+    def moments(*at: Vector) -> Outputs:
+        actual, expected = score.coefficients(at[: len(score.indices)])
+        prob = (
+            probability.values if model is None else np.where(model.used, model.family.link.mean(at[-1]), 1.0)
+        )
+        weights = np.divide(1.0, prob, out=np.zeros(len(prob)), where=complete)[:, None]
+        return {"main": lambda: separated.combine(expected + weights * (actual - expected))}
+
+    system = System([*parts, Part(["main"], indices, moments)], values, len(spec.y), spec.clusters)
+    estimate = by_root(spec, system, ["main"], ["beta"], plugged)
+    return replace(estimate, converged=estimate.converged and not start.separated)

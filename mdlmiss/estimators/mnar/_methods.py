@@ -1,0 +1,202 @@
+"""Improving on complete cases when missingness depends on the covariate's own value but not on the outcome.
+
+With U the regression's score and E the expectation given (y, x, R = 1) under the covariate model, the
+blocks of moments are "cc": R U; "use": pi E(U), Che (2020), eq. (2.9); "v": -(R - pi) E(U), eq. (2.3);
+and the scores "missing", "impute" and "auxiliary".
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import quoted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import (
+    check_glm,
+    complete_cases,
+    observation_model,
+    record_glm,
+    working_design,
+)
+from mdlmiss.estimators._el import by_el, by_root, glm_part
+from mdlmiss.estimators.covariate._expectation import expected_score
+from mdlmiss.estimators.covariate._setting import incomplete_block
+from mdlmiss.formula._sampling import Known
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._linalg import full_rank_columns
+from mdlmiss.numerics._sandwich import residual_after, sum_by
+from mdlmiss.numerics._system import Index, Outputs, Part, System
+from mdlmiss.numerics._types import Matrix, Vector
+
+_FALSE_ALARMS = 0.01
+
+
+@dataclass(frozen=True)
+class _Setting:
+    spec: Spec
+    report: Report
+    system: System
+    missing: Glm
+
+    def el(self, moments: list[str], free: list[str], plugged: Mapping[str, str] | None = None) -> Estimate:
+        if self.spec.auxiliary is not None:
+            moments, free = [*moments, "auxiliary"], [*free, "theta"]
+        return by_el(self.spec, self.report, self.system, ["cc", *moments], ["beta", *free], plugged)
+
+
+def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report], Estimate]:
+    """Give an estimator its working models, and check its answer against the complete cases."""
+
+    def fit(spec: Spec, report: Report) -> Estimate:
+        if spec.complete.all():
+            return complete_cases(spec, report)
+        if isinstance(spec.missing, Known):
+            raise MdlmissError(
+                "Probabilities that depend on an unseen value cannot be Known. Give missing= a formula."
+            )
+        separated, complete = incomplete_block(spec, report, "'cc'"), spec.complete
+        cases = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, complete)
+        check_glm(report, cases, "the complete-case fit")
+        # Nothing here divides by the probabilities, so their size and balance are no concern.
+        scratch = Report()
+        missing = observation_model(spec, complete, scratch).model
+        assert missing is not None
+        report.working += scratch.working
+        check_glm(report, missing, "the missing= model")
+        score = expected_score(spec, report, separated, raw=True)
+
+        def moments(logit: Vector, *at: Vector) -> Outputs:
+            actual, expected = score.coefficients(at)
+            prob, seen = missing.family.link.mean(logit)[:, None], complete[:, None]
+            return {
+                "cc": lambda: separated.combine(actual),
+                "use": lambda: separated.combine(prob * expected),
+                "v": lambda: separated.combine((prob - seen) * expected),
+                "acc": lambda: separated.combine(actual + (prob - seen) * expected),
+            }
+
+        main = Part(["cc", "use", "v", "acc"], [Index("alpha", missing.x), *score.indices], moments)
+        parts = [main, glm_part("missing", "alpha", missing), score.law.part]
+        values = {"beta": cases.params, "alpha": missing.params, "gamma": score.law.params}
+        if spec.auxiliary is not None:
+            part, values["theta"] = _auxiliary(spec, report, separated.loadings[0])
+            parts.append(part)
+        estimate = estimator(
+            _Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing)
+        )
+        _compare(spec, report, estimate, cases)
+        return replace(estimate, converged=estimate.converged and not cases.separated)
+
+    return fit
+
+
+def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vector]:
+    """Return d(x) (y - mu(x' theta)) of section 2.3.
+
+    d must outnumber theta: it holds the auxiliary terms, the model's always-observed ones, and their
+    squares, or their products if they are all indicators.
+    """
+    assert spec.auxiliary is not None
+    if set(spec.auxiliary.variables) & set(spec.outcome.variables):
+        raise MdlmissError("auxiliary= is a model for the outcome, so it cannot hold the outcome. Remove it.")
+    design = working_design(spec.auxiliary, spec.table)
+    model = fit_glm(design.matrix, spec.y, spec.family)
+    record_glm(report, "auxiliary", design, model, spec.clusters)
+    linear = np.hstack([design.matrix, observed])
+    linear = linear[:, full_rank_columns(linear)]
+    centred = (linear - linear.mean(axis=0))[:, np.ptp(linear, axis=0) > 0]
+    for extra in (centred**2, (centred[:, :, None] * centred[:, None]).reshape(len(linear), -1)):
+        instruments = np.hstack([linear, extra])
+        instruments = instruments[:, full_rank_columns(instruments, 1e-10)]
+        if instruments.shape[1] > len(design.names):
+            report.notes.append("The auxiliary model for the outcome's mean must be right too.")
+            return glm_part("auxiliary", "theta", model, instruments), model.params
+    raise MdlmissError(
+        "The auxiliary= model is saturated, so it restricts nothing and adds no information. Remove it."
+    )
+
+
+def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None:
+    """Warn if the estimate is further from the complete-case one than chance allows.
+
+    Each difference is judged by its own influence rows. A fifth of a standard error is added in
+    quadrature, since the two estimators can all but coincide, and so small a gap is of no consequence.
+    """
+    assert estimate.influence is not None
+    own = cases.influence if spec.clusters is None else sum_by(cases.influence, spec.clusters)
+    variance = ((estimate.influence - own) ** 2).sum(axis=0) + 0.04 * (own**2).sum(axis=0)
+    z = np.abs(estimate.params - cases.params) / np.sqrt(variance)
+    report.facts["Against complete cases"] = f"largest standardised difference {z.max():.2f}"
+    if (far := z > ndtri(1 - _FALSE_ALARMS / (2 * len(z)))).any():
+        report.warnings.append(
+            f"The estimate departs from the complete-case one by more than chance, in {quoted(np.array(spec.design.names)[far])}. "
+            "Complete cases need no working model, so one of those is probably wrong: revise them, or use method='cc'."
+        )
+
+
+_FITTED_APART = {"alpha": "missing", "gamma": "impute"}
+
+
+@_method
+def el(at: _Setting) -> Estimate:
+    """Eq. (2.9), in all parameters at once."""
+    return at.el(["use", "missing", "impute"], ["alpha", "gamma"])
+
+
+@_method
+def el2(at: _Setting) -> Estimate:
+    """Eq. (2.9) without the covariate model's score, so that "use" alone must identify that model."""
+    needed, available = len(at.system.values["gamma"]), len(at.system.values["beta"])
+    if needed >= available:
+        raise MdlmissError(
+            f"'el2' is not identified, or gains nothing on complete cases: the covariate model has {needed} parameters, "
+            f"and must have fewer than the model's {available}. Give impute= fewer terms, or use method='el'."
+        )
+    return at.el(["use", "missing"], ["alpha", "gamma"])
+
+
+@_method
+def pseudo_el(at: _Setting) -> Estimate:
+    """Section 2.7: R U and pi E(U), with the working models held at their estimates."""
+    return at.el(["use"], [], _FITTED_APART)
+
+
+@_method
+def xz1(at: _Setting) -> Estimate:
+    """Eq. (2.5)."""
+    return at.el(["v"], [], _FITTED_APART)
+
+
+@_method
+def xz2(at: _Setting) -> Estimate:
+    """Eq. (2.6)."""
+    return at.el(["missing", "v"], ["alpha"], {"gamma": "impute"})
+
+
+@_method
+def acc(at: _Setting) -> Estimate:
+    """Eq. (2.3): sum R U - (R - pi) E(U) = 0."""
+    return by_root(at.spec, at.system, ["acc"], ["beta"], _FITTED_APART)
+
+
+@_method
+def acc2(at: _Setting) -> Estimate:
+    """Solve sum R U + Lambda k = 0, where Lambda k is minus the projection of R U on k.
+
+    k = (R - pi) times the residual of -E(U) on the missingness model's regressors, weighted by pi (1 - pi).
+    """
+    rowwise, missing = replace(at.system, clusters=None), at.missing
+    beta, prob = rowwise.values["beta"], missing.mean[:, None]
+    root = np.sqrt(np.maximum(prob * (1 - prob), 1e-300))
+    phi = -rowwise.view(["use"], ["beta"]).rows(beta) / prob
+    left = residual_after(root * phi, root * missing.x * missing.gain[:, None])
+    informative = np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(root * phi, axis=0)
+    k = (missing.y[:, None] - prob) * left[:, informative] / root
+    scores = rowwise.view(["cc"], ["beta"]).rows(beta)
+    shift = residual_after(scores, k) - scores
+    system = replace(at.system, parts=[*at.system.parts, Part(["cc"], [], lambda: {"cc": lambda: shift})])
+    return by_root(at.spec, system, ["cc"], ["beta"])

@@ -1,0 +1,1 @@
+"""Missing outcomes and complete data: Han (2013), chapter II."""

@@ -1,0 +1,163 @@
+"""The comparators of Han (2013), section 2.1.
+
+With U = x (y - mu) and its prediction s = x (h - mu), each combines R U / pi and (R - pi) s / pi.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._augmented import by_estimating_equation
+from mdlmiss.estimators._el import by_el, by_root, glm_part, index_scale, pull
+from mdlmiss.estimators.outcome._methods import rows_as_units
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
+from mdlmiss.numerics._types import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """In each row: the probability, the prediction h, and the factors of x in R U and in s."""
+
+    prob: Vector
+    imputed: Vector
+    actual: Vector
+    predicted: Vector
+
+
+class _Setting:
+    """The fitted working models, and the AIPW estimate from which the comparators start."""
+
+    def __init__(self, spec: Spec, report: Report) -> None:
+        self.spec, self.x, self.seen = spec, spec.design.matrix, spec.observed.astype(float)
+        units = rows_as_units(spec, report, augment=True)
+        self.pilot = by_estimating_equation(spec, report, units)
+        self.probability = units.augmentation.retention.stages[0]
+        predictions = units.augmentation.predictions
+        self.trivial = predictions is None
+        if predictions is None:
+            return
+        self.y, self.impute = units.augmentation.y[:, 0], predictions.models[0, 0]
+        if (
+            self.impute.x.shape
+            == self.x.shape
+            == (len(self.x), full_rank_columns(np.hstack([self.x, self.impute.x])).sum())
+        ):
+            raise MdlmissError(
+                "This method needs an imputation model that differs from the model of interest, or it has no "
+                "augmentation to work with. Give surrogate= or impute=, or use method='aipw'."
+            )
+        scale = index_scale(spec.family, spec.y)
+        self.values = {"beta": self.pilot.params, "gamma": self.impute.params}
+        self.indices = [Index("beta", self.x, scale), Index("gamma", self.impute.x, scale)]
+        self.parts, self.plugged = [glm_part("impute", "gamma", self.impute)], {"gamma": "impute"}
+        if (model := self.probability.model) is not None:
+            self.values["alpha"], self.plugged["alpha"] = model.params, "missing"
+            self.indices.append(Index("alpha", model.x))
+            self.parts.append(glm_part("missing", "alpha", model))
+
+    def terms(self, eta: Vector, predictor: Vector, logit: Vector | None = None) -> _Terms:
+        family, model = self.spec.family, self.probability.model
+        prob = self.probability.values if model is None or logit is None else model.family.link.mean(logit)
+        imputed = family.link.mean(predictor)
+        return _Terms(prob, imputed, self.seen * pull(family, self.y, eta), pull(family, imputed, eta))
+
+    def at_start(self) -> _Terms:
+        return self.terms(*(index.design @ self.values[index.block] for index in self.indices))
+
+    def system(
+        self, outputs: list[str], function: Callable[..., Outputs], more: list[Index], **values: Vector
+    ) -> System:
+        """Add a part whose function takes the terms, and then the values of the further indices."""
+        own = len(self.indices)
+        part = Part(outputs, [*self.indices, *more], lambda *v: function(self.terms(*v[:own]), *v[own:]))
+        return System([*self.parts, part], self.values | values, len(self.x), self.spec.clusters)
+
+    def times_x(self, factor: Vector) -> Matrix:
+        return self.x * factor[:, None]
+
+
+def qzl(spec: Spec, report: Report) -> Estimate:
+    """Empirical likelihood on R U / pi and (R - pi) s / pi, with the working models held at their estimates."""
+    at = _Setting(spec, report)
+    if at.trivial:
+        return at.pilot
+
+    def moments(t: _Terms) -> Outputs:
+        return {
+            "both": lambda: np.hstack(
+                [at.times_x(t.actual / t.prob), at.times_x((at.seen / t.prob - 1) * t.predicted)]
+            )
+        }
+
+    return by_el(spec, report, at.system(["both"], moments, []), ["both"], ["beta"], at.plugged)
+
+
+def clq(spec: Spec, report: Report) -> Estimate:
+    """Solve sum_j p_j R U / pi = 0, with EL weights p that make complete and incomplete rows agree on E(s).
+
+    The moments R (s - m) / pi and (1 - R) (s - m) / (1 - pi) live on different rows, so their empirical
+    likelihood is the product of the two samples' own. s is evaluated at the IPW estimate.
+    """
+    at = _Setting(spec, report)
+    if at.trivial:
+        return at.pilot
+    at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.probability.weights).params
+    start = at.times_x(at.at_start().predicted)
+
+    def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:
+        centred = at.times_x(pull(spec.family, t.imputed, eta)) - np.column_stack(mean)
+        absent = (1 - at.seen) / np.maximum(1 - t.prob, 1e-300)
+        blocks = [
+            at.times_x(t.actual / t.prob),
+            centred * (at.seen / t.prob)[:, None],
+            centred * absent[:, None],
+        ]
+        return {
+            "all": lambda: np.hstack(blocks),
+            "ipw": lambda: at.times_x(at.seen * pull(spec.family, at.y, eta) / t.prob),
+        }
+
+    means = [
+        scalar_index("mean", len(start), size, k, start.shape[1]) for k, size in enumerate(start.std(axis=0))
+    ]
+    system = at.system(
+        ["all", "ipw"],
+        moments,
+        [replace(at.indices[0], block="first"), *means],
+        first=first,
+        mean=start.mean(axis=0),
+    )
+    return by_el(spec, report, system, ["all"], ["beta", "mean"], at.plugged | {"first": "ipw"})
+
+
+def han(spec: Spec, report: Report) -> Estimate:
+    """Solve sum_j R U / pi - C (R - pi) s / pi = 0, where C regresses U on s with weights R (1 - pi) / pi^2.
+
+    If pi is right, C is the projection that minimises the variance; if h is right, C tends to the identity.
+    """
+    at = _Setting(spec, report)
+    if at.trivial:
+        return at.pilot
+    x, count, t = at.x, at.x.shape[1], at.at_start()
+    weights = at.seen * (1 - t.prob) / t.prob**2
+    start = solve(
+        weighted_gram(x, weights * t.predicted**2), weighted_gram(x, weights * t.predicted * t.actual)
+    ).T
+
+    def moments(t: _Terms, *mixed: Vector) -> Outputs:
+        fitted = np.column_stack(mixed) * t.predicted[:, None]
+        left = (at.times_x(t.actual) - fitted) * (at.seen * (1 - t.prob) / t.prob**2 * t.predicted)[:, None]
+        return {
+            "main": lambda: at.times_x(t.actual / t.prob) - fitted * (at.seen / t.prob - 1)[:, None],
+            "projection": lambda: (left[:, :, None] * x[:, None, :]).reshape(len(x), -1),
+        }
+
+    rows = [Index(f"c{k}", x, float(np.abs(x[:, k]).mean())) for k in range(count)]
+    system = at.system(["main", "projection"], moments, rows, **{f"c{k}": start[k] for k in range(count)})
+    return by_root(spec, system, ["main", "projection"], ["beta", *(row.block for row in rows)], at.plugged)

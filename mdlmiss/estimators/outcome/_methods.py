@@ -1,0 +1,55 @@
+"""Regression with an outcome missing at random, and its special case of complete data."""
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
+from mdlmiss.estimators._cel import kernel_variables
+from mdlmiss.estimators._common import complete_rows, design_of, observation_model, record_glm
+from mdlmiss.formula._spec import Spec
+from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
+from mdlmiss.working._probability import Probability
+
+
+def rows_as_units(
+    spec: Spec, report: Report, *, augment: bool, probability: Probability | None = None
+) -> Units:
+    """Fit the working models, treating each row as a subject with one visit."""
+    observed = spec.observed
+    probability = probability or observation_model(spec, observed, report)
+    y, predictions = np.where(observed, spec.y, 0.0)[:, None], None
+    if augment and (probability.values < 1).any():
+        design = design_of(spec, "impute", observed)
+        predictions = fit_sequential({0: design.matrix}, y, observed[:, None], spec.family)
+        record_glm(report, "impute", design, predictions.models[0, 0], spec.clusters)
+    augmentation = Augmentation(y, Retention(observed[:, None], [probability]), predictions)
+    return Units(spec.design.matrix[:, None, :], augmentation, spec.table.index, spec.clusters)
+
+
+def _cel(spec: Spec, report: Report, units: Units, fallback: str) -> Estimate:
+    formula = spec.design.formula
+    values = {name: spec.table[name].values[:, None] for name in formula.variables}
+    return by_cel(
+        spec, report, units, kernel_variables(formula, spec.table, values, (len(spec.y), 1)), fallback
+    )
+
+
+def cel_aipw(spec: Spec, report: Report) -> Estimate:
+    """CEL on g = h + R (y - h) / pi - mu: Han (2013), eq. (2.7)."""
+    return _cel(spec, report, rows_as_units(spec, report, augment=True), "aipw")
+
+
+def cel_ipw(spec: Spec, report: Report) -> Estimate:
+    """CEL on g = R (y - mu) / pi."""
+    return _cel(spec, report, rows_as_units(spec, report, augment=False), "ipw")
+
+
+def aipw(spec: Spec, report: Report) -> Estimate:
+    return by_estimating_equation(spec, report, rows_as_units(spec, report, augment=True))
+
+
+def cel(spec: Spec, report: Report) -> Estimate:
+    """CEL on g = y - mu, in the complete rows."""
+    spec = complete_rows(spec, report)
+    certain = Probability(spec.observed, np.ones(len(spec.y)))
+    return _cel(spec, report, rows_as_units(spec, report, augment=False, probability=certain), "cc")

@@ -1,0 +1,1 @@
+"""Partially linear models: Liang, Wang, Robins and Carroll (2004)."""

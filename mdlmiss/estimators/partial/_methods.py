@@ -1,0 +1,136 @@
+"""y = x' beta + v(z) + error, by regressing y - E(y | z) on x - E(x | z) with local linear smoothers."""
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import complete_rows, conclude, design_of, missing_link
+from mdlmiss.estimators.covariate._index import regressors
+from mdlmiss.estimators.covariate._linear import LinearEquations
+from mdlmiss.estimators.covariate._setting import describe_block, incomplete_block, probability_of_complete
+from mdlmiss.estimators.partial._curve import SmoothCurve, Window
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._family import GAUSSIAN
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._sandwich import influence_rows
+from mdlmiss.numerics.smoothing._plug_in import plug_in_bandwidth
+from mdlmiss.numerics.smoothing._sums import KERNELS
+from mdlmiss.working._conditional import Neighbours, corrected_regressions
+from mdlmiss.working._probability import Probability
+
+_LEAST_DONORS = 20.0
+
+
+def _window(spec: Spec, report: Report) -> Window:
+    """Choose the bandwidth for the residuals from a polynomial pilot fit to the complete rows."""
+    assert spec.smooth is not None
+    name, complete = spec.smooth.formula.factors[0].label, spec.complete
+    values = spec.smooth.matrix[complete, 0]
+    if len(spec.smooth.names) > 1 or not ((values > values.min()) & (values < values.max())).any():
+        raise MdlmissError(
+            f"smooth() needs a numeric variable with at least three values, which '{name}' is not. Make it an ordinary term."
+        )
+    z, x, y = spec.smooth.matrix[complete, 0], spec.design.matrix[complete, 1:], spec.y[complete]
+    powers = np.polynomial.legendre.legvander(2 * (z - z.min()) / np.ptp(z) - 1, 6)
+    both = np.hstack([powers, x])
+    keep = full_rank_columns(both, 1e-10)
+    own = set(spec.smooth.formula.variables)
+    for k, term in enumerate(spec.design.encoder.encoding.terms[spec.design.encoder.kept][1:]):
+        if (
+            not keep[7 + k]
+            or {v for factor in spec.design.formula.terms[term] for v in factor.variables} <= own
+        ):
+            raise MdlmissError(
+                f"'{spec.design.names[k + 1]}' is a function of '{name}', so the curve absorbs it. Remove it."
+            )
+    kernel = spec.choice("kernel", ("quartic", "gaussian"))
+    bandwidth, how = spec.positive("bandwidth"), "as given"
+    if bandwidth is None:
+        pilot = fit_glm(both[:, keep], y, GAUSSIAN).params[keep[:7].sum() :]
+        bandwidth, how = plug_in_bandwidth(z, y - x @ pilot) * KERNELS[kernel].canonical, "plug-in"
+    report.facts["Curve"] = f"local linear in '{name}', {kernel} kernel; it includes the intercept"
+    report.facts["Bandwidth"] = f"{bandwidth:.3g} in the units of '{name}' ({how})"
+    return Window(bandwidth, kernel)
+
+
+def _weighted(spec: Spec, report: Report, probability: Probability) -> Estimate:
+    """Solve sum (R / pi) x~ (y~ - x~' beta) = 0: the estimator "part" of Liang et al. (2004), section 3.2."""
+    assert spec.smooth is not None
+    window, used, weights = _window(spec, report), probability.observed, probability.weights
+    z, x = spec.smooth.matrix[:, 0], spec.design.matrix[:, 1:]
+    smoother = window.smoother(z[used], z[used], weights[used])
+    left = np.zeros((len(used), x.shape[1] + 1))
+    left[used] = np.column_stack([x[used], spec.y[used]])
+    left[used] -= smoother(left[used])
+    information = weighted_gram(left[:, :-1], weights)
+    params = solve(information, (weights * left[:, -1]) @ left[:, :-1])
+    errors = left[:, -1] - left[:, :-1] @ params
+    errors[used] /= np.sqrt(1 - np.clip(smoother.own_weights(slice(None)), 0, 0.9))
+    instruments = left[:, :-1] * weights[:, None]
+    instruments[used] -= smoother.transpose(instruments[used])
+    rows = instruments * errors[:, None]
+    influence = influence_rows(information, rows + probability.propagate(-rows))
+    curve = SmoothCurve(
+        window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors
+    )
+    return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})
+
+
+def cc(spec: Spec, report: Report) -> Estimate:
+    spec = complete_rows(spec, report)
+    return _weighted(spec, report, Probability(spec.complete, np.ones(len(spec.y))))
+
+
+def ipw(spec: Spec, report: Report) -> Estimate:
+    describe_block(spec, report)
+    missing_link(spec)
+    return _weighted(spec, report, probability_of_complete(spec, report))
+
+
+def aipw(spec: Spec, report: Report) -> Estimate:
+    """Solve sum (R / pi) T - (R / pi - 1) E(T | y, z) = 0, T = x~ (y~ - x~' beta): Liang et al. (2004), eq. (5).
+
+    E(x | z) is smoothed from the augmented covariate in every row, which is steadier than weighting alone.
+    """
+    assert spec.smooth is not None
+    if spec.complete.all():
+        return ipw(spec, report)
+    if not spec.smooth.complete.all():
+        raise MdlmissError(
+            f"'{spec.smooth.names[0]}' has gaps, but 'aipw' needs it in every row. Use method='ipw' or 'cc'."
+        )
+    missing_link(spec)
+    separated, complete = incomplete_block(spec, report), spec.complete
+    window, probability = _window(spec, report), probability_of_complete(spec, report)
+    z, features, weights = spec.smooth.matrix[:, 0], separated.features, probability.weights
+    smoother = window.smoother(z, z)
+    base, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=True)
+    positions = np.column_stack([spec.y, z])
+    widths = 1.5 * KERNELS[window.kernel].canonical * positions.std(axis=0) * len(z) ** (-1 / 6)
+    neighbours = Neighbours(complete, positions, widths, _LEAST_DONORS, degree=1, kernel=window.kernel)
+    bases = [fit_glm(base, feature, GAUSSIAN, complete) for feature in features.T]
+    moments = corrected_regressions(features, bases, spread, neighbours)
+    report.facts["Imputation model"] = (
+        f"linear, plus a local linear fit in '{spec.outcome_name}' and '{spec.smooth.names[0]}'"
+    )
+    x = separated.combine(
+        np.column_stack([np.ones(len(z)), moments.mean + weights[:, None] * (features - moments.mean)])
+    )[:, 1:]
+    trend = smoother(np.column_stack([x, spec.y]))
+    loadings = [
+        separated.loadings[0][:, 1:] - trend[:, :-1],
+        *(loading[:, 1:] for loading in separated.loadings[1:]),
+    ]
+    equations = LinearEquations(loadings, features, spec.y - trend[:, -1], moments, weights)
+    params = equations.params
+    surprise, mean = equations.terms(params)
+    errors = equations.y - (x - trend[:, :-1]) @ params
+    rows = surprise + mean + equations.smoothing_rows(params) + probability.propagate(-surprise)
+    rows -= smoother.transpose(x - trend[:, :-1]) * errors[:, None]
+    influence = influence_rows(equations.information, rows)
+    shift = -(equations.actual - equations.expected) @ params * weights
+    curve = SmoothCurve(
+        window, z, x, spec.y, np.ones(len(z)), params, errors, influence, spec.clusters, probability, shift
+    )
+    return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})

@@ -1,0 +1,43 @@
+"""The two kinds of phase-2 design, behind one interface. Their parameters are the block "alpha"."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdlmiss.estimators.two_phase._outcome import Pieces
+from mdlmiss.numerics._system import Index, Part
+from mdlmiss.numerics._types import Mask, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A design, as the conditional likelihood of the m selected rows needs it.
+
+    Attributes
+    ----------
+    alpha : the parameters, perhaps none.
+    prob : every row's probability at `alpha`.
+    possible : (m, Q) or True, the pieces of the outcome that could have been selected.
+    pieces : from the linear predictor and sigma to the `Pieces`.
+    indices : what the probabilities of the selected rows depend on.
+    probabilities : from the indices' values to the probability of each piece, (m, Q).
+    scores : from the indices' values and mass / P(selected) to the selected rows' part of the moments
+        "s2", the conditional likelihood's score for alpha, and "sw", the Scott-Wild difference.
+    phase_one : the moments "selection", the score of the indicators, and its part of "sw".
+    known : whether `alpha` holds values known by design.
+    """
+
+    alpha: Vector
+    prob: Vector
+    possible: Mask | bool
+    pieces: Callable[[Vector, Vector], Pieces]
+    indices: Sequence[Index]
+    probabilities: Callable[[Sequence[Vector]], Matrix]
+    scores: Callable[[Sequence[Vector], Matrix], Mapping[str, Callable[[], Matrix]]]
+    phase_one: Part
+    known: bool = False
+
+    @property
+    def has_zeros(self) -> bool:
+        return not np.all(self.possible)

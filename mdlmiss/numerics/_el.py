@@ -1,0 +1,230 @@
+"""Empirical likelihood for general estimating equations: Qin and Lawless (1994).
+
+The estimate minimises max over lambda of sum_j l(1 + lambda' g_j(theta)). l is the logarithm between
+1 / n, below which no solution lies, and a large bound, and its second-order Taylor expansion outside.
+The criterion is therefore finite everywhere, and is the empirical likelihood wherever no row is outside.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._linalg import full_rank_columns, inverse, is_positive_definite, solve, weighted_gram
+from mdlmiss.numerics._moments import Moments
+from mdlmiss.numerics._newton import Point, minimize
+from mdlmiss.numerics._types import Mask, Matrix, Vector
+
+_HIGH = 1e6
+_DEPENDENT = 1e-10
+
+
+@dataclass(frozen=True)
+class _Dual:
+    """Minus sum_j l(z_j) at one multiplier, with first = l'(z) and second = -l''(z)."""
+
+    value: float
+    gradient: Vector
+    hessian: Matrix
+    first: Vector
+    second: Vector
+    inside: bool
+
+
+def _dual(g: Matrix, lam: Vector) -> _Dual:
+    z = 1 + g @ lam
+    clipped = np.clip(z, 1 / len(g), _HIGH)
+    excess, reciprocal = (z - clipped) / clipped, 1 / clipped
+    first, second = reciprocal * (1 - excess), reciprocal**2
+    value = np.log(clipped).sum() + excess.sum() - excess @ excess / 2
+    return _Dual(-value, -first @ g, weighted_gram(g, second), first, second, not excess.any())
+
+
+@dataclass(frozen=True)
+class _State:
+    """The criterion at `params`. `response` is -dlambda/dtheta, and `model` the Hessian but for curvature in g."""
+
+    params: Vector
+    value: float
+    gradient: Vector
+    hessian: Matrix
+    model: Matrix
+    lam: Vector
+    response: Matrix
+    inside: bool
+
+
+class _Criterion:
+    """The criterion as a function of the step t in theta = origin + basis t.
+
+    The Hessian lacks the second derivatives of the moments. They are small unless the moments conflict,
+    and are then learnt from successive gradients by symmetric rank-one updates.
+    """
+
+    def __init__(self, moments: Moments, keep: Mask, origin: Vector, basis: Matrix) -> None:
+        self.moments, self.keep, self.origin, self.basis = moments, keep, origin, basis
+        self.best: _State | None = None
+        self.curvature = np.zeros((basis.shape[1],) * 2)
+
+    def __call__(self, step: Vector) -> _State:
+        params, last, size = self.origin + self.basis @ step, self.best, len(step)
+        g = _kept(self.moments.rows(params), self.keep)
+        lam = np.zeros(g.shape[1])
+        blank = _State(
+            step, np.inf, np.zeros(size), np.eye(size), np.eye(size), lam, np.zeros((len(lam), size)), False
+        )
+        if not np.abs(g).max() < 1e100:
+            return blank
+        if last is not None and _dual(g, guess := last.lam - last.response @ (step - last.params)).value < 0:
+            lam = guess
+        found = minimize(lambda trial: _dual(g, trial), lam, tolerance=1e-13 * len(g) ** 0.5, max_steps=80)
+        dual, lam = _dual(g, found.params), found.params
+        state = replace(blank, value=-dual.value, lam=lam, inside=dual.inside and found.converged)
+        if not size or (last is not None and state.value > last.value + 1e-6):
+            return state  # the line search will reject it, so it needs no derivatives
+        jacobian = self.moments.jacobian(params)
+        direction = np.zeros(len(self.keep))
+        direction[self.keep] = lam
+        along = jacobian.along(direction) @ self.basis
+        cross = jacobian.weighted(dual.first)[self.keep] @ self.basis - g.T @ (along * dual.second[:, None])
+        try:
+            response = -solve(dual.hessian, cross)
+        except MdlmissError:
+            return blank
+        leading, gradient = -cross.T @ response, dual.first @ along
+        model = leading - weighted_gram(along, dual.second)
+        if last is not None:
+            self._learn(
+                step - last.params,
+                gradient - last.gradient - (model + last.model) @ (step - last.params) / 2,
+                leading,
+            )
+        hessian = next((h for h in (model + self.curvature, model) if is_positive_definite(h)), leading)
+        self.best = replace(state, gradient=gradient, hessian=hessian, model=model, response=response)
+        return self.best
+
+    def _learn(self, move: Vector, unexplained: Vector, metric: Matrix) -> None:
+        error = unexplained - self.curvature @ move
+        unit = np.sqrt(np.abs(np.diag(metric))) + 1e-300
+        if abs(error @ move) > 0.01 * np.linalg.norm(error / unit) * np.linalg.norm(move * unit):
+            self.curvature = self.curvature + np.outer(error, error) / (error @ move)
+
+
+def _kept(rows: Matrix, keep: Mask) -> Matrix:
+    return rows if keep.all() else rows[:, keep]
+
+
+@dataclass(frozen=True)
+class ElFit:
+    """A maximum of the empirical likelihood. `keep` flags the moments that are not combinations of others.
+
+    `has_ratios` is false when a parameter that was estimated elsewhere is held fixed.
+    """
+
+    moments: Moments
+    keep: Mask
+    params: Vector
+    weights: Vector
+    statistic: float
+    converged: bool
+    has_ratios: bool = True
+
+    @property
+    def df(self) -> int:
+        return int(self.keep.sum()) - len(self.params)
+
+    @property
+    def dropped(self) -> int:
+        return int((~self.keep).sum())
+
+    @cached_property
+    def _projection(self) -> Matrix:
+        """-(G' V^-1 G)^-1 G' V^-1, with V averaged under the empirical likelihood's weights."""
+        masses = len(self.weights) * self.weights if self.converged else np.ones(len(self.weights))
+        slope = self.moments.jacobian(self.params).weighted(np.ones(len(masses)))[self.keep]
+        weighted = solve(weighted_gram(_kept(self.moments.rows(self.params), self.keep), masses), slope)
+        return -solve(slope.T @ weighted, weighted.T)
+
+    def influence(self, extra: Matrix | float = 0.0) -> Matrix:
+        """Return rows whose cross-product is (G' V^-1 G)^-1. `extra` is added to the moment rows."""
+        rows = _kept(self.moments.rows(self.params) + extra, self.keep) @ self._projection.T
+        return rows * np.sqrt(len(rows) * self.weights)[:, None] if self.converged else rows
+
+    def restricted(self, matrix: Matrix, values: Vector) -> float:
+        """Return the likelihood-ratio statistic of a linear hypothesis on the first parameters."""
+        influence = self.influence()
+        root = np.linalg.qr(influence, mode="r").T
+        matrix = np.hstack([matrix, np.zeros((len(matrix), len(self.params) - matrix.shape[1]))])
+        scaled = matrix @ root
+        nearest = self.params + root @ np.linalg.lstsq(scaled, values - matrix @ self.params, rcond=None)[0]
+        basis = root @ np.linalg.svd(scaled)[2][len(matrix) :].T
+        criterion, start = _Criterion(self.moments, self.keep, nearest, basis), np.zeros(basis.shape[1])
+        with np.errstate(all="ignore"):
+            state = minimize(criterion, start, tolerance=1e-9).state if len(start) else criterion(start)
+        return max(2 * state.value - self.statistic, 0.0)
+
+
+def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
+    """Maximise the empirical likelihood. Unless the start is `near` the truth, GMM moves it there first."""
+    params = start if near else _gmm(moments, start)
+    fit = _from(moments, params)
+    if near and not fit.converged:
+        second = _from(moments, _gmm(moments, start))
+        return second if second.converged else fit
+    return fit
+
+
+def _independent(moments: Moments, params: Vector) -> Mask:
+    rows = moments.rows(params)
+    if not np.isfinite(rows).all():
+        raise MdlmissError(
+            "The moments are not finite at the starting values. Start elsewhere, and check for gaps."
+        )
+    keep = full_rank_columns(rows, _DEPENDENT)
+    if keep.sum() >= len(rows):
+        raise MdlmissError(
+            f"{len(rows)} independent rows are too few for {len(keep)} moments. Use fewer moments."
+        )
+    return keep
+
+
+def _from(moments: Moments, start: Vector) -> ElFit:
+    keep = _independent(moments, start)
+    for _ in range(2):  # moments can coincide at the start alone
+        if keep.sum() < len(start):
+            raise MdlmissError(
+                f"There are {len(start)} parameters but only {keep.sum()} linearly independent moments, so the "
+                "parameters are not identified. Add moments or remove parameters."
+            )
+        minimum = minimize(
+            _Criterion(moments, keep, start, np.eye(len(start))), np.zeros(len(start)), tolerance=1e-9
+        )
+        state, params = minimum.state, start + minimum.params
+        if keep.all() or not minimum.converged or (now := _independent(moments, params)).sum() <= keep.sum():
+            break
+        keep, start = now, params
+    converged = minimum.converged and state.inside
+    g = _kept(moments.rows(params), keep)
+    lam = minimize(lambda trial: _dual(g, trial), state.lam).params if converged else state.lam
+    weights = np.maximum(_dual(g, lam).first, 0.0)
+    return ElFit(moments, keep, params, weights / weights.sum(), max(2 * state.value, 0.0), converged)
+
+
+def _gmm(moments: Moments, params: Vector) -> Vector:
+    """Take Gauss-Newton steps on the moments' squared length in their own metric, renewed at each step."""
+    for _ in range(50):
+        keep = _independent(moments, params)
+        g = _kept(moments.rows(params), keep)
+        metric, slope = inverse(g.T @ g), moments.jacobian(params).weighted(np.ones(len(g)))[keep]
+
+        def length(trial: Vector, keep: Mask = keep, metric: Matrix = metric, slope: Matrix = slope) -> Point:
+            total = moments.rows(trial).sum(axis=0)[keep]
+            return Point(total @ metric @ total / 2, slope.T @ metric @ total, slope.T @ metric @ slope)
+
+        before = length(params).value
+        moved = minimize(length, params, max_steps=1)
+        params = moved.params
+        if not before - moved.state.value > 0.01:
+            break
+    return params

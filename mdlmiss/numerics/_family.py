@@ -1,0 +1,109 @@
+"""Links and variance functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri
+
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._types import Array
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link: `predictor` maps the mean to the linear predictor and `mean` maps it back.
+
+    `slope` and `curvature` are the first two derivatives of `mean`.
+    """
+
+    name: str
+    predictor: Function
+    mean: Function
+    slope: Function
+    curvature: Function
+
+
+def _logistic_density(eta: Array) -> Array:
+    tail = np.exp(-np.abs(eta))
+    return tail / (1 + tail) ** 2
+
+
+def _normal_density(eta: Array) -> Array:
+    return np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
+
+
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, np.zeros_like)
+LOG = Link("log", np.log, np.exp, np.exp, np.exp)
+LOGIT = Link("logit", logit, expit, _logistic_density, lambda eta: -_logistic_density(eta) * np.tanh(eta / 2))
+PROBIT = Link("probit", ndtri, ndtr, _normal_density, lambda eta: -eta * _normal_density(eta))
+_LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT)}
+_CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+
+
+@dataclass(frozen=True)
+class Family:
+    """A mean model: a link, a variance function with its derivative, and the outcome's range.
+
+    `original` is the statsmodels family that it came from, if any.
+    """
+
+    name: str
+    link: Link
+    variance: Function
+    variance_slope: Function
+    low: float = -np.inf
+    high: float = np.inf
+    original: Any = None
+
+    @property
+    def canonical(self) -> bool:
+        return _CANONICAL.get(self.name) == self.link.name
+
+    @property
+    def linear(self) -> bool:
+        return self.name == "gaussian" and self.canonical
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.link.name} link"
+
+
+def binomial(link: Link = LOGIT) -> Family:
+    return Family("binomial", link, lambda mu: np.maximum(mu * (1 - mu), 1e-15), lambda mu: 1 - 2 * mu, 0, 1)
+
+
+GAUSSIAN = Family("gaussian", IDENTITY, np.ones_like, np.zeros_like)
+BINOMIAL = binomial()
+POISSON = Family("poisson", LOG, np.asarray, np.ones_like, 0)
+FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
+
+
+def as_family(family: Any) -> Family:
+    """Return the family that a name or a statsmodels family stands for."""
+    if isinstance(family, str) and family.lower() in FAMILIES:
+        return FAMILIES[family.lower()]
+    if isinstance(family, type) and hasattr(family, "variance"):
+        family = family()
+    if not (hasattr(family, "link") and hasattr(family, "variance")):
+        raise MdlmissError(
+            f"family={family!r} is not known. Use 'gaussian', 'binomial', 'poisson' or a statsmodels family."
+        )
+    theirs, name = family.link, type(family).__name__.lower()
+    link_name = type(theirs).__name__.lower()
+    link = _LINKS.get(link_name) or Link(
+        link_name, theirs, theirs.inverse, theirs.inverse_deriv, theirs.inverse_deriv2
+    )
+    if name in FAMILIES:
+        known = FAMILIES[name]
+        return Family(name, link, known.variance, known.variance_slope, known.low, known.high, family)
+    low = np.finfo(float).tiny if name in ("gamma", "inversegaussian") else 0.0
+    return Family(name, link, family.variance, family.variance.deriv, low, original=family)
+
+
+def as_statsmodels(family: Family) -> Any:
+    from statsmodels.genmod import families
+
+    return family.original or getattr(families, family.name.capitalize())()

@@ -1,0 +1,82 @@
+"""Linear algebra that does not depend on the units of the columns."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._types import Mask, Matrix, Vector
+
+_SINGULAR = (
+    "The data do not identify every coefficient: the estimating equations are singular. "
+    "Remove terms from the model or the working models, or merge rare levels."
+)
+
+
+def solve(matrix: Matrix, right: Matrix) -> Matrix:
+    """Solve a square system after scaling its rows and columns. Raises MdlmissError if singular."""
+    if matrix.size == 0:
+        return np.zeros(right.shape)
+    if not np.isfinite(matrix).all():
+        raise MdlmissError(_SINGULAR)
+    rows, columns, _, _, _, info = lapack.dgeequ(matrix)
+    if info == 0:
+        scaled = (right.T * rows).T
+        _, _, solution, info = lapack.dgesv(matrix * rows[:, None] * columns, scaled)
+    if info != 0:
+        raise MdlmissError(_SINGULAR)
+    return (solution.T * columns).T
+
+
+def inverse(matrix: Matrix) -> Matrix:
+    return solve(matrix, np.eye(len(matrix)))
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    return bool(np.isfinite(matrix).all()) and lapack.dpotrf(matrix)[1] == 0
+
+
+def independent_columns(gram: Matrix, tolerance: float = 1e-12) -> Mask:
+    """Flag the columns that are no combination of earlier ones, given their Gram matrix.
+
+    A column is dependent when the earlier ones leave less than `tolerance` of its sum of squares.
+    """
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 0, size, 1.0)
+    left = gram / np.outer(size, size)
+    keep = np.zeros(len(gram), dtype=bool)
+    for k in range(len(gram)):
+        if left[k, k] > tolerance:
+            keep[k] = True
+            left[k + 1 :, k + 1 :] -= np.outer(left[k + 1 :, k], left[k, k + 1 :]) / left[k, k]
+    return keep
+
+
+def full_rank_columns(x: Matrix, tolerance: float = 1e-13) -> Mask:
+    """Flag the columns of x of whose sum of squares the earlier ones leave more than `tolerance`."""
+    keep = independent_columns(x.T @ x, max(tolerance, 1e-8))
+    if keep.all():
+        return keep
+    # The Gram matrix has lost half the digits: decide on the triangular factor instead.
+    factor = np.linalg.qr(x, mode="r")
+    basis = np.zeros((len(factor), 0))
+    for k, column in enumerate(factor.T):
+        left = column - basis @ (basis.T @ column)
+        left -= basis @ (basis.T @ left)
+        keep[k] = left @ left > tolerance * (column @ column)
+        if keep[k]:
+            basis = np.column_stack([basis, left / np.linalg.norm(left)])
+    return keep
+
+
+def weighted_gram(x: Matrix, weights: Vector) -> Matrix:
+    """Return x' diag(weights) x."""
+    return (x.T * weights) @ x
+
+
+def whitener(x: Matrix) -> Matrix:
+    """Return an upper-triangular T for which the columns of x T are uncorrelated, with mean square 1."""
+    gram = x.T @ x / len(x)
+    factor, info = lapack.dpotrf(gram)
+    if info != 0:
+        raise MdlmissError(_SINGULAR)
+    return lapack.dtrtri(factor)[0]

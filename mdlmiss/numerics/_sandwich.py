@@ -1,0 +1,29 @@
+"""The one covariance routine. Every estimator hands it influence rows."""
+
+import numpy as np
+
+from mdlmiss.numerics._linalg import inverse
+from mdlmiss.numerics._types import Matrix, Rows
+
+
+def influence_rows(information: Matrix, scores: Matrix) -> Matrix:
+    """Return rows whose sum approximates the estimate's error; `information` is minus the Jacobian."""
+    return scores @ inverse(information).T
+
+
+def sum_by(rows: Matrix, groups: Rows, count: int = 0) -> Matrix:
+    """Add up the rows of each group. Groups are numbered from 0."""
+    return np.column_stack([np.bincount(groups, column, count) for column in rows.T])
+
+
+def sandwich(influence: Matrix, clusters: Rows | None = None) -> Matrix:
+    """Return the covariance of an estimate with these influence rows, independent between clusters."""
+    totals = influence if clusters is None else sum_by(influence, clusters)
+    return totals.T @ totals
+
+
+def residual_after(rows: Matrix, regressors: Matrix) -> Matrix:
+    """Return what is left of `rows` after least squares on `regressors`."""
+    size = np.linalg.norm(regressors, axis=0)
+    scaled = regressors[:, size > 0] / size[size > 0]
+    return rows - scaled @ np.linalg.lstsq(scaled, rows, rcond=1e-9)[0]

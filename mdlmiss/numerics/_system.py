@@ -1,0 +1,197 @@
+"""Stacked estimating functions that depend on their parameters through a few linear indices.
+
+A row's Jacobian is then a sum of outer products, one for each index: its derivative in the index, which
+one extra evaluation gives for all rows at once, times the index's design. No n by r by p array is formed.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdlmiss.numerics._linalg import solve
+from mdlmiss.numerics._newton import Point, find_root, minimize
+from mdlmiss.numerics._sandwich import influence_rows, sum_by
+from mdlmiss.numerics._types import Matrix, Rows, Vector
+
+Outputs = Mapping[str, Callable[[], Matrix]]
+
+
+@dataclass(frozen=True)
+class Index:
+    """offset + design @ (the parameters of `block`). The moments change appreciably over `scale`."""
+
+    block: str
+    design: Matrix
+    scale: float = 1.0
+    offset: Vector | float = 0.0
+
+    def value(self, params: Mapping[str, Vector]) -> Vector:
+        return self.offset + self.design @ (params[self.block] if self.design.shape[1] else np.zeros(0))
+
+    def take(self, rows: Rows) -> "Index":
+        offset = self.offset if np.isscalar(self.offset) else np.asarray(self.offset)[rows]
+        return replace(self, design=self.design[rows], offset=offset)
+
+
+def scalar_index(block: str, rows: int, scale: float = 1.0, position: int = 0, size: int = 1) -> Index:
+    """Return the index that is one parameter of a block, in every row."""
+    return Index(block, np.broadcast_to(np.eye(size)[position], (rows, size)), scale)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Named blocks of moments on some `rows` (all, if None), as a function of the indices' values.
+
+    The function returns a way to compute each of its `outputs`. Blocks of the same name add up.
+    """
+
+    outputs: Sequence[str]
+    indices: Sequence[Index]
+    function: Callable[..., Outputs]
+    rows: Rows | None = None
+
+
+@dataclass(frozen=True)
+class System:
+    """Parts on `size` rows, and the current value of each block of parameters.
+
+    With `clusters`, the rows of a cluster are summed into one.
+    """
+
+    parts: Sequence[Part]
+    values: Mapping[str, Vector]
+    size: int
+    clusters: Rows | None = None
+
+    def view(self, moments: Sequence[str], free: Sequence[str]) -> "View":
+        """Return some of the moments as a function of some of the parameters."""
+        return View(self, tuple(moments), tuple(free))
+
+    def solve(self, moments: Sequence[str], free: Sequence[str]) -> tuple["System", bool]:
+        """Solve just-identified equations. Return the system at the solution, and whether it was found."""
+        view = self.view(moments, free)
+        root = find_root(view.equations, view.start)
+        return view.at(root.params), root.converged
+
+    def maximise(self, likelihood: str, scores: Sequence[str], free: Sequence[str]) -> tuple["System", bool]:
+        """Maximise the sum of the one-column block `likelihood`, whose derivatives are the `scores`."""
+        view, value = self.view(scores, free), self.view([likelihood], free)
+
+        def criterion(params: Vector) -> Point:
+            rows, jacobian = view.equations(params)
+            return Point(-value.rows(params).sum(), -rows.sum(axis=0), -(jacobian + jacobian.T) / 2)
+
+        minimum = minimize(criterion, view.start)
+        return view.at(minimum.params), minimum.converged
+
+    def influence(self, moments: Sequence[str], free: Sequence[str]) -> Matrix:
+        """Return the influence rows of parameters that solve these just-identified equations."""
+        view = self.view(moments, free)
+        rows, jacobian = view.equations(view.start)
+        return influence_rows(-jacobian, rows)
+
+    def plug_in_rows(self, moments: Sequence[str], plugged: Mapping[str, str]) -> Matrix | float:
+        """Return what to add to moment rows for blocks fitted beforehand, each by the moments it maps to."""
+        if not plugged:
+            return 0.0
+        own = self.view(list(plugged.values()), list(plugged))
+        rows, jacobian = own.equations(own.start)
+        effect = self.view(moments, list(plugged)).equations(own.start)[1]
+        return -rows @ solve(jacobian.T, effect.T)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    rows: Rows | slice
+    moments: slice
+    params: slice
+    slope: Matrix
+    design: Matrix
+
+
+@dataclass(frozen=True)
+class _IndexJacobian:
+    system: System
+    shape: tuple[int, int]
+    pieces: Sequence[_Piece]
+
+    def weighted(self, weights: Vector) -> Matrix:
+        weights = weights if self.system.clusters is None else weights[self.system.clusters]
+        total = np.zeros(self.shape)
+        for piece in self.pieces:
+            total[piece.moments, piece.params] += piece.slope.T @ (piece.design * weights[piece.rows, None])
+        return total
+
+    def along(self, direction: Vector) -> Matrix:
+        rows = np.zeros((self.system.size, self.shape[1]), order="F")
+        for piece in self.pieces:
+            rows[piece.rows, piece.params] += (piece.slope @ direction[piece.moments])[:, None] * piece.design
+        return rows if self.system.clusters is None else sum_by(rows, self.system.clusters)
+
+
+class View:
+    """The `Moments` that a system's named blocks make."""
+
+    def __init__(self, system: System, moments: tuple[str, ...], free: tuple[str, ...]) -> None:
+        self.system, self.moments = system, moments
+        self.parts = [part for part in system.parts if set(part.outputs) & set(moments)]
+        self.params = _slices({name: len(system.values[name]) for name in free})
+        self.start = np.concatenate([system.values[name] for name in free])
+        self._last: tuple[bytes, list[tuple[list[Vector], dict[str, Matrix]]]] | None = None
+
+    def at(self, params: Vector) -> System:
+        changed = {name: params[where] for name, where in self.params.items()}
+        return replace(self.system, values={**self.system.values, **changed})
+
+    def _wanted(self, part: Part, indices: Sequence[Vector]) -> dict[str, Matrix]:
+        outputs = part.function(*indices)
+        return {name: outputs[name]() for name in self.moments if name in part.outputs}
+
+    def _evaluate(
+        self, params: Vector
+    ) -> tuple[list[tuple[list[Vector], dict[str, Matrix]]], dict[str, slice]]:
+        if self._last is None or self._last[0] != params.tobytes():
+            values = self.at(params).values
+            indices = [[index.value(values) for index in part.indices] for part in self.parts]
+            self._last = (
+                params.tobytes(),
+                [(v, self._wanted(p, v)) for p, v in zip(self.parts, indices, strict=True)],
+            )
+        widths = {name: block.shape[1] for _, blocks in self._last[1] for name, block in blocks.items()}
+        return self._last[1], _slices({name: widths[name] for name in self.moments})
+
+    def rows(self, params: Vector) -> Matrix:
+        evaluated, where = self._evaluate(params)
+        rows = np.zeros((self.system.size, where[self.moments[-1]].stop), order="F")
+        for part, (_, blocks) in zip(self.parts, evaluated, strict=True):
+            for name, block in blocks.items():
+                rows[slice(None) if part.rows is None else part.rows, where[name]] += block
+        return rows if self.system.clusters is None else sum_by(rows, self.system.clusters)
+
+    def jacobian(self, params: Vector) -> _IndexJacobian:
+        evaluated, where = self._evaluate(params)
+        pieces = []
+        for part, (values, blocks) in zip(self.parts, evaluated, strict=True):
+            for k, index in enumerate(part.indices):
+                if index.block not in self.params or not index.design.shape[1]:
+                    continue
+                shifted = values[k] + 1e-7 * index.scale + 1e-11 * np.abs(values[k])
+                step = (shifted - values[k])[:, None]
+                for name, block in self._wanted(part, [*values[:k], shifted, *values[k + 1 :]]).items():
+                    if (slope := (block - blocks[name]) / step).any():
+                        rows = slice(None) if part.rows is None else part.rows
+                        pieces.append(
+                            _Piece(rows, where[name], self.params[index.block], slope, index.design)
+                        )
+        return _IndexJacobian(self.system, (where[self.moments[-1]].stop, len(params)), pieces)
+
+    def equations(self, params: Vector) -> tuple[Matrix, Matrix]:
+        """Return the rows and their summed Jacobian."""
+        rows = self.rows(params)
+        return rows, self.jacobian(params).weighted(np.ones(len(rows)))
+
+
+def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}

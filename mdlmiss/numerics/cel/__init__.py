@@ -1,0 +1,4 @@
+"""Conditional empirical likelihood (CEL).
+
+Private: nothing in this folder is part of the public interface.
+"""

@@ -1,0 +1,1 @@
+"""Kernel smoothing in linear time."""

@@ -1,0 +1,4 @@
+"""Results, their summaries, tests, diagnostics and plots.
+
+Private: nothing in this folder is part of the public interface.
+"""

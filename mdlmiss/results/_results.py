@@ -1,0 +1,340 @@
+"""Results: what fit() and empirical_likelihood() return."""
+
+import pickle
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss._records import Estimate, Likelihood, Report
+from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.formula._constraints import linear_hypothesis
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._replicates import Replicates, run_replicates
+from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.results import _inference as inference
+from mdlmiss.results._diagnostics import Diagnostics, diagnose
+from mdlmiss.results._document import Summary
+from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
+from mdlmiss.results._prediction import curve_table, predict, reported_names
+from mdlmiss.results._summary import summarise
+from mdlmiss.results._working import WorkingModel
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Results:
+    """A fitted model, with statsmodels' names and pandas labels.
+
+    It is immutable, and inference is by the normal distribution. It pickles, for passing between
+    processes that run the same version; a pickle holds the data and is no archive.
+
+    Attributes
+    ----------
+    method : str
+        The method that was used, which after a fallback is not the one asked for.
+    cov_type : str
+        The kind of standard error.
+    """
+
+    method: str
+    cov_type: str
+    _names: tuple[str, ...]
+    _estimate: Estimate
+    _report: Report
+    _analysis: Analysis | None = None
+    _bootstrap: Replicates[Vector] | None = None
+
+    @classmethod
+    def _of(cls, analysis: Analysis, estimate: Estimate, report: Report) -> "Results":
+        cov_type = "sandwich" if report.fallback else analysis.spec.cov_type
+        return cls(
+            report.fallback or analysis.name,
+            cov_type,
+            reported_names(analysis.spec),
+            estimate,
+            report,
+            analysis,
+        )
+
+    def _series(self, values: Vector) -> pd.Series:
+        return pd.Series(values, index=list(self._names), copy=True)
+
+    def _model(self, what: str) -> Analysis:
+        if self._analysis is None:
+            raise MdlmissError(
+                f"{what} needs a regression from fit(). This result comes from empirical_likelihood()."
+            )
+        return self._analysis
+
+    @property
+    def _spec(self) -> Spec:
+        return self._model("A fitted value").spec
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(np.sqrt(np.diag(self._estimate.cov)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics."""
+        return inference.z_values(self.params, self.bse)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return inference.two_sided(self.tvalues)
+
+    @property
+    def problem(self) -> str:
+        """The name of the problem."""
+        return "Empirical likelihood" if self._analysis is None else self._analysis.problem.title
+
+    @property
+    def nobs(self) -> int:
+        """The rows that the method used, incomplete ones included; with dropout, subjects times visits."""
+        return self._estimate.nobs
+
+    @property
+    def n_incomplete(self) -> int:
+        """The rows with a gap in the model's variables; with dropout, the missed visits."""
+        return self._report.n_incomplete
+
+    @property
+    def n_groups(self) -> int | None:
+        """The subjects or clusters used, if there are `groups`."""
+        return self._report.n_groups
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimate and every working model converged."""
+        return bool(self._estimate.converged) and all(model.converged for model in self._report.working)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings of the fit, which the summary repeats."""
+        return tuple(dict.fromkeys(self._report.warnings))
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The bandwidth, for methods that smooth."""
+        return self._estimate.pinned.get("bandwidth")
+
+    @property
+    def sigma(self) -> float | None:
+        """The error standard deviation, where the method estimates it (two-phase, gaussian)."""
+        return self._estimate.sigma and self._estimate.sigma[0]
+
+    @property
+    def sigma_se(self) -> float | None:
+        """The standard error of `sigma`."""
+        return self._estimate.sigma and self._estimate.sigma[1]
+
+    @property
+    def working_models(self) -> Mapping[str, WorkingModel]:
+        """The fitted working models, under "missing", "impute", "selection" or "auxiliary"."""
+        models = self._report.working
+        return MappingProxyType({m.key: WorkingModel([o for o in models if o.key == m.key]) for m in models})
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each of the user's rows; NaN where a covariate is missing."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome minus the fitted mean; NaN in incomplete rows."""
+        return self._spec.y - self.predict()
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """Return the fitted mean for a table of new rows, reusing the fit's levels and transforms."""
+        return predict(self._spec, self._estimate, new)
+
+    def curve(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the curve of a partially linear model, with a pointwise band, at `points` or on a grid."""
+        if self._estimate.curve is None:
+            raise MdlmissError("There is no curve: the formula has no smooth() term.")
+        return curve_table(self._spec, self._estimate.curve, points, alpha)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates."""
+        return pd.DataFrame(self._estimate.cov, index=list(self._names), columns=list(self._names), copy=True)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Return intervals at level 1 - alpha, in columns 0 and 1.
+
+        `method` is "wald"; "percentile", after the bootstrap; or "profile", for empirical likelihood.
+        """
+        params, errors = self._estimate.params, self.bse.to_numpy()
+        ends = params[:, None] + np.outer(errors, [-1, 1]) * inference.critical_value(alpha)
+        if method == "percentile":
+            ends = np.quantile(self.replicates.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0).T
+        elif method == "profile":
+            likelihood = self._likelihood(ratios=True)
+            ends = np.array(
+                [inference.profile_interval(likelihood, params, errors, k, alpha) for k in range(len(params))]
+            )
+        elif method != "wald":
+            raise MdlmissError(f"method={method!r} is not known. Use 'wald', 'percentile' or 'profile'.")
+        return pd.DataFrame(ends, index=list(self._names))
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each term: term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        ends = self.conf_int(alpha)
+        columns = {
+            "estimate": self.params,
+            "std_error": self.bse,
+            "statistic": self.tvalues,
+            "p_value": self.pvalues,
+        }
+        return (
+            pd.DataFrame(columns | {"conf_low": ends[0], "conf_high": ends[1]})
+            .rename_axis("term")
+            .reset_index()
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the coefficient table, with what was assumed and how it was estimated."""
+        return summarise(self, alpha)
+
+    def t_test(self, hypothesis: Any) -> ContrastTests:
+        """Test linear contrasts one at a time: text such as ``"a = b, c = 1"``, a matrix R, or a pair (R, q)."""
+        matrix, values = linear_hypothesis(hypothesis, self._names)
+        effect, sd = matrix @ self._estimate.params, np.sqrt(np.diag(matrix @ self._estimate.cov @ matrix.T))
+        names = inference.spell(matrix, values, self._names)
+        return ContrastTests(names, effect, sd, inference.z_values(effect - values, sd))
+
+    def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
+        """Test linear contrasts jointly. The hypothesis is written as for :meth:`t_test`."""
+        matrix, values, null = self._joint(hypothesis)
+        gap = matrix @ self._estimate.params - values
+        statistic = inference.wald_statistic(gap, matrix @ self._estimate.cov @ matrix.T)
+        return ChiSquaredTest("Wald test", null, statistic, len(values))
+
+    def lr_test(self, hypothesis: Any) -> ChiSquaredTest:
+        """Test linear contrasts jointly by the empirical likelihood ratio."""
+        matrix, values, null = self._joint(hypothesis)
+        statistic = self._likelihood(ratios=True).restricted(matrix, values)
+        return ChiSquaredTest("Empirical likelihood ratio test", null, statistic, len(values))
+
+    def _joint(self, hypothesis: Any) -> tuple[Matrix, Vector, str]:
+        matrix, values = inference.distinct(*linear_hypothesis(hypothesis, self._names), self.bse.to_numpy())
+        return matrix, values, ", ".join(inference.spell(matrix, values, self._names))
+
+    def overidentification_test(self) -> ChiSquaredTest:
+        """Test that all the moment conditions of an empirical likelihood method can hold at once."""
+        likelihood = self._likelihood()
+        return ChiSquaredTest(
+            "Over-identification test", "every moment has mean 0", likelihood.statistic, likelihood.df
+        )
+
+    @property
+    def el_weights(self) -> pd.Series:
+        """The empirical likelihood's probability of each row, or of each cluster if there are `groups`."""
+        groups = self._analysis and self._analysis.spec.groups
+        return pd.Series(
+            self._likelihood().weights, index=groups.labels if groups else self._estimate.units, copy=True
+        )
+
+    @property
+    def n_dropped_moments(self) -> int:
+        """The moments that empirical likelihood dropped as linearly dependent on others."""
+        return self._likelihood().dropped
+
+    def _likelihood(self, *, ratios: bool = False) -> Likelihood:
+        likelihood = self._estimate.likelihood
+        if likelihood is None:
+            raise MdlmissError(
+                f"Method '{self.method}' is not an empirical likelihood of moments. Use Wald inference."
+            )
+        if ratios and not (likelihood.has_ratios and self.converged):
+            raise MdlmissError(
+                "Likelihood ratios are not chi-squared here: the fit did not converge, or the method holds an "
+                "estimated working model fixed. Use wald_test(), Wald intervals or the bootstrap."
+            )
+        return likelihood
+
+    def bootstrap(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
+        """Return these results with bootstrap standard errors, and percentile intervals.
+
+        Each replicate resamples rows, or whole subjects where there are `groups`, and refits every working
+        model. The bandwidth and the formula's transforms stay as fitted.
+
+        Parameters
+        ----------
+        reps : int
+            The number of replicates. Those that fail are counted in the summary and in `n_failed`.
+        seed : int or None
+            A given seed gives the same result for any `n_jobs`; None draws a fresh one.
+        n_jobs : int, optional
+            Worker processes, as in joblib: -1 is one for each core.
+        """
+        results = self._resampled(reps, seed, n_jobs)
+        for message in results.warnings[len(self.warnings) :]:
+            warnings.warn(message, MdlmissWarning, stacklevel=2)
+        return results
+
+    def _resampled(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
+        analysis = self._model("The bootstrap").settled(self.method, self._estimate.pinned)
+        drawn = run_replicates(analysis.replicate, reps, seed, n_jobs)
+        messages = [text for text in self._report.warnings if "bootstrap replicates failed" not in text]
+        if failures := drawn.failures:
+            text = f"{failures.total():,} of {reps:,} bootstrap replicates failed, most often with: "
+            messages.append(text + failures.most_common(1)[0][0])
+            if len(drawn.results) < max(2, reps / 2):
+                raise MdlmissError(messages[-1] + " Use the sandwich, or simplify the model.")
+        cov, count = np.atleast_2d(np.cov(drawn.results, rowvar=False)), len(self._names)
+        sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.sqrt(cov[-1, -1])))
+        estimate = replace(self._estimate, cov=cov[:count, :count], sigma=sigma)
+        report = replace(self._report, warnings=messages)
+        return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimates of the bootstrap replicates that succeeded."""
+        if self._bootstrap is None:
+            raise MdlmissError(
+                "There are no bootstrap replicates. Call bootstrap() first, and use what it returns."
+            )
+        return pd.DataFrame(
+            np.array(self._bootstrap.results)[:, : len(self._names)], columns=list(self._names)
+        )
+
+    @property
+    def n_failed(self) -> int:
+        """The bootstrap replicates that failed."""
+        return 0 if self._bootstrap is None else self._bootstrap.failures.total()
+
+    def diagnostics(self) -> Diagnostics:
+        """Return checks of the weights, the working models and the method, each with a plain reading."""
+        return diagnose(self)
+
+    def plot_diagnostics(self) -> Any:
+        """Draw the diagnostics that fit the problem, and return the matplotlib figure. Needs the `plot` extra."""
+        from mdlmiss.results._plots import plot_diagnostics
+
+        return plot_diagnostics(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<mdlmiss.Results: {self.problem.lower()}, method '{self.method}', {self.nobs:,} observations>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # formulas may hold the user's own lambdas and local functions
+
+        return _unpickle, (cloudpickle.dumps([getattr(self, field.name) for field in fields(self)]),)
+
+
+def _unpickle(payload: bytes) -> Results:
+    return Results(*pickle.loads(payload))

@@ -1,0 +1,97 @@
+"""What summary() says."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mdlmiss._records import Fitted
+from mdlmiss.results._document import Section, Summary, number
+from mdlmiss.results._inference import coefficient_table
+
+if TYPE_CHECKING:
+    from mdlmiss.results._results import Results
+
+WORKING_TITLES = {
+    "missing": "Missingness model",
+    "impute": "Imputation model",
+    "selection": "Selection model",
+    "auxiliary": "Auxiliary model",
+}
+_ERRORS = {
+    "sandwich": "sandwich",
+    "nonrobust": "nonrobust (classical; valid if the family's variance is right)",
+    "doubly-robust": "doubly-robust (Han 2013; valid if either working model is right)",
+    "missing-model": "missing-model (Han 2013; valid if the missingness model is right)",
+    "outcome-model": "outcome-model (Han 2013; valid if the imputation model is right)",
+    "efficient": "efficient (valid if every model is right, as the bandwidth tends to 0)",
+    "information": "information (Han, Song and Wang 2014; valid as the bandwidth tends to 0)",
+}
+
+
+def summarise(results: "Results", alpha: float) -> Summary:
+    report, analysis = results._report, results._analysis
+    facts: dict[str, str] = {}
+    if analysis is not None:
+        spec, method = analysis.spec, analysis.problem.methods[results.method]
+        facts["Model"] = f"{spec.text.strip()} ({spec.family})"
+        facts["Problem"] = results.problem
+        facts["Method"] = f"{results.method}: {method.title}"
+        facts["Valid if"] = report.assumption or method.assumption
+        if spec.simulated:
+            facts["Data"] = "simulated"
+    facts["Observations"] = _counts(results)
+    for key, title in WORKING_TITLES.items():
+        if models := [model for model in report.working if model.key == key]:
+            facts[title] = _describe(models)
+    facts |= report.facts
+    if results._estimate.likelihood is not None and results._estimate.likelihood.df:
+        facts["Over-identification"] = results.overidentification_test()._brief()
+    facts["Standard errors"] = _errors(results)
+    table = coefficient_table(
+        results._names, results._estimate.params, results.bse.to_numpy(), results.tvalues.to_numpy(), alpha
+    )
+    if results._bootstrap is not None:
+        table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results.conf_int(
+            alpha, method="percentile"
+        ).to_numpy()
+    below = (
+        []
+        if results.sigma is None
+        else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
+    )
+    sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
+    sections += [Section(title, table=_rounded(frame)) for title, frame in report.tables.items()]
+    remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]
+    title = "Empirical likelihood" if analysis is None else "Regression with incomplete data"
+    return Summary(title, [*sections, Section(paragraphs=remarks)])
+
+
+def _rounded(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(**{name: frame[name].map("{:.1f}".format) for name in frame if "%" in name})
+
+
+def _counts(results: "Results") -> str:
+    text = f"{results.nobs:,} used"
+    if results._analysis is not None:
+        text += f", {results.n_incomplete:,} incomplete"
+        if groups := results._analysis.spec.groups:
+            text += f"; {results.n_groups:,} subjects or clusters ('{groups.name}')"
+    return text
+
+
+def _describe(models: list[Fitted]) -> str:
+    if len(models) == 1:
+        return models[0].description + (f" ({models[0].part})" if models[0].part else "")
+    return f"{len(models)} fits, of which the last ({models[-1].part}) is {models[-1].description}"
+
+
+def _errors(results: "Results") -> str:
+    groups = results._analysis.spec.groups if results._analysis else None
+    if results._bootstrap is not None:
+        drawn = results._bootstrap
+        unit = f"whole subjects ('{groups.name}')" if groups else "rows"
+        return f"bootstrap of {unit}: {len(drawn.outcomes):,} replicates, {drawn.failures.total():,} failed"
+    text = _ERRORS[results.cov_type]
+    if results.cov_type == "sandwich" and results._report.working:
+        text += ", accounting for the fitted working models"
+    return text + (f", clustered by '{groups.name}'" if groups else "")

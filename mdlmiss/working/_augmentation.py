@@ -1,0 +1,154 @@
+"""Weighted and augmented outcomes under monotone missingness. One visit is the cross-sectional case."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdlmiss.numerics._family import Family
+from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._types import Array, Mask, Matrix
+from mdlmiss.working._probability import Probability
+
+
+def at_risk(observed: Mask, visit: int) -> Mask | slice:
+    """Select the subjects seen at the visit before this one: everyone, at the first."""
+    return observed[:, visit - 1] if visit else slice(None)
+
+
+@dataclass(frozen=True)
+class Retention:
+    """For each visit, the probability of being seen among those at risk. `observed` is (N, K)."""
+
+    observed: Mask
+    stages: Sequence[Probability]
+
+    @cached_property
+    def weights(self) -> Matrix:
+        """R_k / (pi_1 ... pi_k), (N, K)."""
+        steps = np.zeros(self.observed.shape)
+        for visit, stage in enumerate(self.stages):
+            steps[at_risk(self.observed, visit), visit] = stage.weights
+        return np.cumprod(steps, axis=1)
+
+    @property
+    def scores(self) -> Matrix:
+        blocks = [np.zeros((len(self.observed), stage.scores.shape[1])) for stage in self.stages]
+        for visit, (block, stage) in enumerate(zip(blocks, self.stages, strict=True)):
+            block[at_risk(self.observed, visit)] = stage.scores
+        return np.hstack(blocks)
+
+    def propagate(self, log_sensitivity: Array) -> Matrix:
+        """Account for the fits, given a statistic's derivative (N, K, p) in the log of each weight."""
+        rows, later = np.zeros(log_sensitivity.shape[::2]), np.zeros(log_sensitivity.shape[::2])
+        for visit in reversed(range(len(self.stages))):
+            later -= log_sensitivity[:, visit]
+            risk = at_risk(self.observed, visit)
+            rows[risk] += self.stages[visit].propagate(later[risk])
+        return rows
+
+
+@dataclass(frozen=True)
+class Sequential:
+    """Paik's (1997) regressions. `models[k, v]` predicts the outcome at visit v from what precedes visit k.
+
+    It is fitted to those seen at visit k, with a missing outcome replaced by its prediction from the
+    subject's whole history. Its rows are the subjects at risk at visit k.
+    """
+
+    observed: Mask
+    models: Mapping[tuple[int, int], Glm]
+
+    def propagate(self, sensitivity: Mapping[tuple[int, int], Matrix], count: int) -> Matrix:
+        """Account for the fits, given a statistic's derivative (at risk, p) in each model's predictions."""
+        rows = np.zeros((len(self.observed), count))
+        for target in {target for _, target in sensitivity}:
+            inherited = np.zeros(rows.shape)  # the derivative in each subject's filled-in outcome
+            for visit in sorted(k for k, v in self.models if v == target):
+                model = self.models[visit, target]
+                risk = at_risk(self.observed, visit)
+                total = sensitivity.get((visit, target), np.zeros(1))
+                if visit:
+                    total = total + inherited[risk] * ~self.observed[risk, visit, None]
+                direction = model.direction(np.broadcast_to(total, (len(model.y), count)))
+                rows[risk] += direction * model.pull[:, None]
+                if visit < target:
+                    inherited[risk] += direction * (model.weights * model.gain)[:, None]
+        return rows
+
+    def influence(self, visit: int, target: int) -> Matrix:
+        """Return the influence rows of one model's coefficients."""
+        model = self.models[visit, target]
+        through_means = np.linalg.pinv(model.x * model.slope[:, None]).T
+        return self.propagate({(visit, target): through_means}, len(model.params))
+
+
+def fit_sequential(designs: Mapping[int, Matrix], y: Matrix, observed: Mask, family: Family) -> Sequential:
+    """Fit the regressions, given the history of those at risk at each visit that needs one."""
+    models = {}
+    for target in range(y.shape[1]):
+        filled = y[:, target].copy()
+        for visit in sorted((k for k in designs if k <= target), reverse=True):
+            risk = at_risk(observed, visit)
+            model = models[visit, target] = fit_glm(
+                designs[visit], filled[risk], family, observed[risk, visit]
+            )
+            filled[risk] = np.where(observed[risk, visit], filled[risk], model.mean)
+    return Sequential(observed, models)
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """Residuals `weight` (`outcome` - mean) that have conditional mean zero despite the gaps.
+
+    Without `predictions` they are inverse-probability weighted. With them the outcome is augmented,
+    Han (2013), eqs. (2.7) and (3.4): y*_v = w_v y_v + sum over k <= v of (w_{k-1} - w_k) h_kv, with w_0 = 1.
+    `y` is (N, K), with 0 in the gaps.
+    """
+
+    y: Matrix
+    retention: Retention
+    predictions: Sequential | None
+
+    @property
+    def weight(self) -> Matrix:
+        return self.retention.weights if self.predictions is None else np.ones(self.y.shape)
+
+    @cached_property
+    def outcome(self) -> Matrix:
+        if self.predictions is None:
+            return self.y
+        outcome = self.retention.weights * self.y
+        for (visit, target), model in self.predictions.models.items():
+            outcome[self._risk(visit), target] += self._drop(visit) * model.mean
+        return outcome
+
+    def missing_model_rows(self, instruments: Array, mean: Matrix) -> Matrix:
+        """Account for the missingness models in sum_j instruments_j' g_j; `instruments` is (N, K, p)."""
+        pulls = instruments * (self.y - mean if self.predictions is None else self.y)[:, :, None]
+        for (visit, target), model in self.predictions.models.items() if self.predictions else ():
+            risk = self._risk(visit)
+            term = instruments[risk, target] * model.mean[:, None]
+            pulls[risk, visit] -= term
+            if visit:
+                pulls[risk, visit - 1] += term
+        return self.retention.propagate(pulls * self.retention.weights[:, :, None])
+
+    def outcome_model_rows(self, instruments: Array) -> Matrix:
+        """Account for the outcome models in the same sum."""
+        if self.predictions is None:
+            return np.zeros(instruments.shape[::2])
+        sensitivity = {
+            (visit, target): instruments[self._risk(visit), target] * self._drop(visit)[:, None]
+            for visit, target in self.predictions.models
+        }
+        return self.predictions.propagate(sensitivity, instruments.shape[2])
+
+    def _risk(self, visit: int) -> Mask | slice:
+        return at_risk(self.retention.observed, visit)
+
+    def _drop(self, visit: int) -> Array:
+        """w_{k-1} - w_k among those at risk."""
+        weights = self.retention.weights[self._risk(visit)]
+        return (weights[:, visit - 1] if visit else 1.0) - weights[:, visit]

@@ -1,0 +1,219 @@
+"""Parametric models for the features of incomplete covariates, fitted to the complete rows.
+
+A law's parameters are the block "gamma", and its score the moments "impute".
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_softmax, ndtr, softmax
+
+from mdlmiss.numerics._family import GAUSSIAN
+from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._resources import require_memory
+from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
+from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
+from mdlmiss.working._conditional import pairs, products
+from mdlmiss.working._distributions import Distribution, TruncatedNormal
+
+_TAIL = 1e-9
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """A discrete distribution for each row: `weights` (n, Q) on `features`, (Q, d) or (n, Q, d)."""
+
+    features: Array
+    weights: Matrix
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Features with `mean` (n, d) and `cov` (n, d, d), taken to be normal where more than that matters."""
+
+    mean: Matrix
+    cov: Array
+
+
+@dataclass(frozen=True)
+class Law:
+    """`at` takes the values of the `indices`, in every row, to the distribution of the features.
+
+    `ranks` gives the distribution function at each observed value, and `mean_model` a GLM with the same
+    mean, where those make sense.
+    """
+
+    params: Vector
+    indices: Sequence[Index]
+    part: Part
+    at: Callable[..., Nodes | Gaussian]
+    converged: bool = True
+    ranks: Callable[[], Vector] | None = None
+    mean_model: Glm | None = None
+
+
+def _placed(x: Matrix, position: int, size: int) -> Matrix:
+    design = np.zeros((len(x), size), order="F")
+    design[:, position : position + x.shape[1]] = x
+    return design
+
+
+def _on_donors(indices: Sequence[Index], donors: Mask, function: Callable[..., Outputs]) -> Part:
+    rows = np.flatnonzero(donors)
+    return Part(["impute", "loglik"], [index.take(rows) for index in indices], function, rows)
+
+
+def _maximise(part: Part, start: Vector, size: int) -> tuple[Vector, bool]:
+    system, converged = System([part], {"gamma": start}, size).maximise("loglik", ["impute"], ["gamma"])
+    return system.values["gamma"], converged
+
+
+def variable_law(
+    distribution: Distribution,
+    x: Matrix,
+    z: Vector,
+    donors: Mask,
+    features_at: Callable[[Array], Array],
+    *,
+    affine: bool,
+) -> Law:
+    """Model one raw variable. With `affine`, only its mean and variance matter, and no quadrature is needed."""
+    known, known_x = z[donors], x[donors]
+    first = fit_glm(x, z, distribution.family, donors)
+    two = distribution.spread_name is not None
+    start = np.append(first.params, [distribution.start_spread(known, first.mean[donors])] if two else [])
+    indices = [
+        Index("gamma", _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))
+    ]
+    indices += [scalar_index("gamma", len(x), 1.0, len(start) - 1, len(start))] if two else []
+
+    def both(eta: Vector, spread: Vector | None = None) -> tuple[Vector, Vector]:
+        return eta, np.zeros(len(eta)) if spread is None else spread
+
+    def score(*at: Vector) -> Outputs:
+        def rows() -> Matrix:
+            by_eta, by_spread = distribution.scores(known, *both(*at))
+            return np.column_stack([known_x * by_eta[:, None], *([by_spread] if two else [])])
+
+        return {"impute": rows, "loglik": lambda: distribution.log_density(known, *both(*at))[:, None]}
+
+    part = _on_donors(indices, donors, score)
+    params, converged = (
+        _maximise(part, start, len(x)) if two else (start, first.converged and not first.separated)
+    )
+    fitted = both(*(index.design @ params for index in indices))
+
+    def ranks() -> Vector:
+        at = (fitted[0][donors], fitted[1][donors])
+        upper = distribution.cdf(known, *at)
+        if not distribution.discrete:
+            return upper
+        # A fixed, evenly spread sequence places each count within its jump.
+        place = np.empty(len(known))
+        place[np.lexsort((at[0], known))] = (np.arange(1, len(known) + 1) * (np.sqrt(5) - 1) / 2) % 1
+        return upper - place * (upper - distribution.cdf(known - 1, *at))
+
+    if affine:
+        origin, slope = features_at(np.zeros(1)), np.diff(features_at(np.arange(2.0)), axis=0)
+
+        def at(*values: Vector) -> Nodes | Gaussian:
+            mean, variance = distribution.moments(*both(*values))
+            return Gaussian(origin + slope * mean[:, None], variance[:, None, None] * (slope.T @ slope))
+
+    elif distribution.discrete:
+        support = _support(distribution, fitted)
+        table = features_at(support)
+
+        def at(*values: Vector) -> Nodes | Gaussian:
+            eta, spread = both(*values)
+            mass = np.exp(distribution.log_density(support, eta[:, None], spread[:, None]))
+            return Nodes(table, mass / mass.sum(axis=1, keepdims=True))
+
+    else:
+
+        def at(*values: Vector) -> Nodes | Gaussian:
+            nodes, weights = distribution.quadrature(*both(*values))
+            return Nodes(features_at(nodes), weights)
+
+    return Law(
+        params,
+        indices,
+        part,
+        at,
+        converged,
+        ranks,
+        None if isinstance(distribution, TruncatedNormal) else first,
+    )
+
+
+def _support(distribution: Distribution, fitted: tuple[Vector, Vector]) -> Vector:
+    """Return 0, 1, ... up to where every row's tail is negligible."""
+    top, last = [np.array([values[np.argmax(fitted[0])]]) for values in fitted], 1
+    while distribution.cdf(np.array([last]), *top)[0] < 1 - _TAIL:
+        last = int(1.25 * last) + 1
+        advice = "Check the impute= model for extreme fitted means, or use a continuous impute_family."
+        require_memory(8.0 * last * len(fitted[0]), f"Summing over the counts up to {last:,}", advice)
+    return np.arange(last + 1.0)
+
+
+def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
+    """Model which of a few patterns, the rows of `table`, the features take: a multinomial logit."""
+    others, known_x = len(table) - 1, x[donors]
+    size = others * x.shape[1]
+    require_memory(
+        3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels."
+    )
+    indices = [Index("gamma", _placed(x, k * x.shape[1], size)) for k in range(others)]
+    chosen = codes[:, None] == np.arange(len(table))
+
+    def logits(values: Sequence[Vector]) -> Matrix:
+        return np.column_stack([np.zeros(len(values[0])), *values])
+
+    def score(*at: Vector) -> Outputs:
+        logs = log_softmax(logits(at), axis=1)
+        return {
+            "impute": lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(
+                len(known_x), -1
+            ),
+            "loglik": lambda: logs[chosen][:, None],
+        }
+
+    part = _on_donors(indices, donors, score)
+    params, converged = _maximise(part, np.zeros(size), len(x))
+    return Law(
+        params, indices, part, lambda *values: Nodes(table, softmax(logits(values), axis=1)), converged
+    )
+
+
+def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
+    """Model the features themselves: linear regressions with a constant covariance."""
+    known, known_x, count = features[donors], x[donors], features.shape[1]
+    fits = [fit_glm(x, column, GAUSSIAN, donors) for column in features.T]
+    residuals = known - np.column_stack([fit.mean[donors] for fit in fits])
+    params = np.concatenate([*(fit.params for fit in fits), products(residuals).mean(axis=0)])
+    deviations = residuals.std(axis=0)
+    indices = [Index("gamma", _placed(x, m * x.shape[1], len(params)), deviations[m]) for m in range(count)]
+    indices += [
+        scalar_index("gamma", len(x), deviations[m] * deviations[n], position, len(params))
+        for position, (m, n) in enumerate(pairs(count), start=count * x.shape[1])
+    ]
+
+    def score(*at: Vector) -> Outputs:
+        left = known - np.column_stack(at[:count])
+        blocks = [known_x * column[:, None] for column in left.T]
+        return {"impute": lambda: np.hstack([*blocks, products(left) - np.column_stack(at[count:])])}
+
+    def at(*values: Vector) -> Gaussian:
+        cov = np.empty((len(x), count, count))
+        for (m, n), value in zip(pairs(count), values[count:], strict=True):
+            cov[:, m, n] = cov[:, n, m] = value
+        return Gaussian(np.column_stack(values[:count]), cov)
+
+    def ranks() -> Vector:
+        return ndtr(residuals[:, 0] / deviations[0])
+
+    part = _on_donors(indices, donors, score)
+    return (
+        Law(params, indices, part, at, True, ranks, fits[0]) if count == 1 else Law(params, indices, part, at)
+    )
