@@ -9,10 +9,27 @@ from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._read import read_table
 from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.results._compare import compare
+from mdlmiss.results._patterns import missing_patterns
 from mdlmiss.results._results import Results
 from mdlmiss.studies._design import SimulationDesign
-from mdlmiss.studies._simulate import Simulation, simulate, simulation_designs
+from mdlmiss.studies._simulate import simulate, simulation_designs
 
 __version__ = "0.1.0"
 
-__all__ = ["Known", "MdlmissError", "MdlmissWarning", "Results", "Strata", "datasets", "fit", "read_table"]
+__all__ = [
+    "Known",
+    "MdlmissError",
+    "MdlmissWarning",
+    "Results",
+    "SimulationDesign",
+    "Strata",
+    "compare",
+    "datasets",
+    "empirical_likelihood",
+    "fit",
+    "missing_patterns",
+    "read_table",
+    "simulate",
+    "simulation_designs",
+]

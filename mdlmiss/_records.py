@@ -61,7 +61,8 @@ class Estimate:
 class Fitted:
     """One fitted working model. Several may share a `key`, told apart by `part`.
 
-    `glm` and its `clusters` allow a lack-of-fit test. `ranks` gives the model's distribution function at
+    `glm` and its `clusters` allow a lack-of-fit test, against the terms `rivals` if its rows are not the data's.
+    `ranks` gives the model's distribution function at
     each observed value, for a P-P plot.
     """
 
@@ -75,6 +76,7 @@ class Fitted:
     glm: Glm | None = None
     clusters: Rows | None = None
     ranks: Callable[[], Vector] | None = None
+    rivals: Callable[[], Matrix] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """fit(): from a specification to a problem, a method and Results."""
 
-import os
 import sys
 import warnings
 from collections import ChainMap
@@ -13,7 +12,6 @@ import numpy as np
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._routing import check_request, choose
-from mdlmiss.files._read import read_table
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._spec import Spec, build_spec
 from mdlmiss.results._results import Results
@@ -94,7 +92,7 @@ def fit(
     caller = sys._getframe(1)
     spec = build_spec(
         formula,
-        read_table(data) if isinstance(data, str | os.PathLike) else data,
+        data,
         ChainMap(dict(caller.f_locals), caller.f_globals),
         missing=missing,
         surrogate=surrogate,

@@ -10,6 +10,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._table import Table
+from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 from mdlmiss.numerics.cel._bandwidth import (
     CV_RANGE,
@@ -18,15 +19,7 @@ from mdlmiss.numerics.cel._bandwidth import (
     retained_efficiency,
     rule_of_thumb,
 )
-from mdlmiss.numerics.cel._neighbours import (
-    Block,
-    Cell,
-    label_rows,
-    make_blocks,
-    resolvable,
-    split_by,
-    widen_isolated,
-)
+from mdlmiss.numerics.cel._neighbours import Block, Cell, make_blocks, resolvable, widen_isolated
 from mdlmiss.numerics.cel._residuals import Residuals
 from mdlmiss.numerics.cel._solver import CelFit, fit_cel
 

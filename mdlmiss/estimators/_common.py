@@ -121,6 +121,9 @@ def record_glm(
     clusters: Rows | None,
     part: str = "",
     influence: Callable[[], Matrix] | None = None,
+    *,
+    testable: bool = True,
+    rivals: Callable[[], Matrix] | None = None,
 ) -> None:
     """Put a working model in the report. A model of independent indicators has its likelihood's errors."""
 
@@ -130,9 +133,21 @@ def record_glm(
         return sandwich(influence() if influence else model.influence, clusters)
 
     description = f"{model.family}: {design.formula}"
-    checkable = None if influence else model
+    checkable = model if testable else None
     report.working.append(
-        Fitted(key, description, design.names, model.params, cov, model.converged, part, checkable, clusters)
+        Fitted(
+            key,
+            description,
+            design.names,
+            model.params,
+            cov,
+            model.converged,
+            part,
+            checkable,
+            clusters,
+            None,
+            rivals,
+        )
     )
     check_glm(report, model, f"the {key}= model" + (f" ({part})" if part else ""))
 

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._el import ElFit, fit_el
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import Glm
+from mdlmiss.numerics._moments import MixedMoments, novel_combinations
 from mdlmiss.numerics._sandwich import influence_rows, sandwich
 from mdlmiss.numerics._system import Index, Part, System
 from mdlmiss.numerics._types import Matrix, Rows, Vector
+
+_LENIENCY = (1.0, 5.0, 25.0)
 
 # Every system calls the coefficients of interest "beta", and lists them first among the free blocks.
 
@@ -42,28 +46,47 @@ def glm_part(name: str, block: str, model: Glm, instruments: Matrix | None = Non
 
 
 def describe_moments(report: Report, fit: ElFit) -> None:
-    report.facts["Moments"] = (
-        f"{len(fit.keep)} for {len(fit.params)} parameters; {fit.dropped} dropped as linearly dependent"
-    )
+    total = len(fit.params) + fit.df + fit.dropped
+    report.facts["Moments"] = f"{total} for {len(fit.params)} parameters; {fit.dropped} dropped as dependent"
 
 
 def by_el(
     spec: Spec,
     report: Report,
     system: System,
-    moments: Sequence[str],
+    essential: Sequence[str],
+    extra: Sequence[str],
     free: Sequence[str],
     plugged: Mapping[str, str] | None = None,
 ) -> Estimate:
-    """Maximise the empirical likelihood of `moments` over the `free` blocks.
+    """Maximise over the `free` blocks the empirical likelihood of the moments that identify them and `extra` ones.
 
     `plugged` maps each block that stays at its separate estimate to the moments that gave it.
+
+    Moments can be dependent at the true parameters alone. At an estimate they then differ by sampling error,
+    a share of about 1 / n of their variance, and that difference is noise on which the criterion is singular.
+    Such extra moments are dropped too, and more of them if the fit fails. After the complete-case score
+    "cc", extra moments are predictions of it, and are judged against its variance.
     """
+    moments = [*essential, *extra]
     view = system.view(moments, free)
-    fit = replace(fit_el(view, view.start), has_ratios=not plugged)
+    rows, count = view.rows(view.start), system.view(essential, free).rows(view.start).shape[1]
+    if not np.isfinite(rows).all():
+        raise MdlmissError("The working models give no finite moments. Simplify them, or try another method.")
+    tried = set()
+    for factor in _LENIENCY:
+        novel = novel_combinations(
+            rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == "cc"
+        )
+        if novel.shape[1] not in tried:
+            tried.add((mixing := novel).shape[1])
+            fit = fit_el(MixedMoments(view, mixing), view.start)
+            if fit.converged:
+                break
+    fit = replace(fit, has_ratios=not plugged, dropped_before=len(mixing) - len(fit.keep))
     describe_moments(report, fit)
     solved = view.at(fit.params)
-    influence = fit.influence(solved.plug_in_rows(moments, plugged or {}))
+    influence = fit.influence(solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
     return replace(_estimate(spec, solved, influence, fit.converged), likelihood=fit)
 
 
@@ -75,11 +98,9 @@ def by_root(
     plugged: Mapping[str, str] | None = None,
 ) -> Estimate:
     """Solve just-identified `moments` for the `free` blocks."""
-    solved, converged = system.solve(moments, free)
-    view = solved.view(moments, free)
-    rows, jacobian = view.equations(view.start)
-    influence = influence_rows(-jacobian, rows + solved.plug_in_rows(moments, plugged or {}))
-    return _estimate(spec, solved, influence, converged)
+    solved, root = system.solve(moments, free)
+    rows = root.rows + solved.plug_in_rows(moments, plugged) if plugged else root.rows
+    return _estimate(spec, solved, influence_rows(-root.jacobian, rows), root.converged)
 
 
 def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool) -> Estimate:

@@ -54,9 +54,10 @@ class Separated:
 
     def combine(self, coefficients: Matrix) -> Matrix:
         """Return the rows sum_m coefficients_m A_m, from (n, d + 1) coefficients."""
-        rows = self.loadings[0] * coefficients[:, :1]
-        for m, loading in enumerate(self.loadings[1:], start=1):
-            rows += loading * coefficients[:, m, None]
+        rows = np.multiply(self.loadings[0], coefficients[:, :1], order="F")
+        for loading, coefficient in zip(self.loadings[1:], coefficients.T[1:], strict=True):
+            for column in np.flatnonzero(self.design.encoder.involves(self.hidden)):
+                rows[:, column] += loading[:, column] * coefficient
         return rows
 
     def modifiers(self) -> Matrix:
@@ -110,7 +111,7 @@ def separate(design: Design, table: Table, hidden: tuple[str, ...], complete: Ma
     features[rows] = basis[:, 1:]
     if not mixed and len(sources) == len(touched):
         units = np.eye(len(design.names))[touched]
-        base = np.where(units.any(axis=0), 0.0, design.matrix)
+        base = np.asfortranarray(np.where(units.any(axis=0), 0.0, design.matrix))
         loadings = [base, *(np.broadcast_to(unit, base.shape) for unit in units)]
         return Separated(design, table, hidden, sources, loadings, features)
     if 0 < len(sources) <= _MOST_FEATURES:

@@ -1,5 +1,6 @@
 """The user's table, as columns of floats in which NaN is the only kind of gap."""
 
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -9,6 +10,7 @@ import pandas as pd
 
 from mdlmiss._wording import counted, quoted, suggestion
 from mdlmiss.errors import MdlmissError
+from mdlmiss.files._read import read_table
 from mdlmiss.numerics._types import Array, Mask, Rows, Vector
 
 Kind = Literal["float", "int", "bool", "text", "category"]
@@ -99,9 +101,11 @@ def describe_rows(index: pd.Index, rows: Mask) -> str:
 
 
 class Source:
-    """A pandas or polars frame, or a mapping of arrays, read a column at a time and never changed."""
+    """A pandas or polars frame, a mapping of arrays or a file, read a column at a time and never changed."""
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, str | os.PathLike):
+            data = read_table(data)
         self._polars = type(data).__module__.startswith("polars") and not hasattr(data, "dtype")
         if self._polars:
             self._data = data.collect() if hasattr(data, "collect") else data

@@ -5,6 +5,7 @@ The estimate minimises max over lambda of sum_j l(1 + lambda' g_j(theta)). l is 
 The criterion is therefore finite everywhere, and is the empirical likelihood wherever no row is outside.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -119,7 +120,8 @@ def _kept(rows: Matrix, keep: Mask) -> Matrix:
 class ElFit:
     """A maximum of the empirical likelihood. `keep` flags the moments that are not combinations of others.
 
-    `has_ratios` is false when a parameter that was estimated elsewhere is held fixed.
+    `has_ratios` is false when a parameter that was estimated elsewhere is held fixed. `dropped_before`
+    counts moments that never reached the engine.
     """
 
     moments: Moments
@@ -129,6 +131,7 @@ class ElFit:
     statistic: float
     converged: bool
     has_ratios: bool = True
+    dropped_before: int = 0
 
     @property
     def df(self) -> int:
@@ -136,7 +139,7 @@ class ElFit:
 
     @property
     def dropped(self) -> int:
-        return int((~self.keep).sum())
+        return int((~self.keep).sum()) + self.dropped_before
 
     @cached_property
     def _projection(self) -> Matrix:
@@ -167,11 +170,12 @@ class ElFit:
 
 def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
     """Maximise the empirical likelihood. Unless the start is `near` the truth, GMM moves it there first."""
-    params = start if near else _gmm(moments, start)
-    fit = _from(moments, params)
-    if near and not fit.converged:
-        second = _from(moments, _gmm(moments, start))
-        return second if second.converged else fit
+    with np.errstate(all="ignore"):
+        fit = _from(moments, start if near else _gmm(moments, start))
+        if near and not fit.converged:
+            with suppress(MdlmissError):
+                second = _from(moments, _gmm(moments, start))
+                return second if second.converged else fit
     return fit
 
 

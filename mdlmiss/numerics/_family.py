@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Array
@@ -27,6 +27,10 @@ class Link:
     curvature: Function
 
 
+def _logistic(eta: Array) -> Array:
+    return 1 / (1 + np.exp(-np.maximum(eta, -700.0)))  # NumPy's exp vectorises, and scipy's expit does not
+
+
 def _logistic_density(eta: Array) -> Array:
     tail = np.exp(-np.abs(eta))
     return tail / (1 + tail) ** 2
@@ -38,7 +42,9 @@ def _normal_density(eta: Array) -> Array:
 
 IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, np.zeros_like)
 LOG = Link("log", np.log, np.exp, np.exp, np.exp)
-LOGIT = Link("logit", logit, expit, _logistic_density, lambda eta: -_logistic_density(eta) * np.tanh(eta / 2))
+LOGIT = Link(
+    "logit", logit, _logistic, _logistic_density, lambda eta: -_logistic_density(eta) * np.tanh(eta / 2)
+)
 PROBIT = Link("probit", ndtri, ndtr, _normal_density, lambda eta: -eta * _normal_density(eta))
 _LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT)}
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}

@@ -1,5 +1,6 @@
 """Weighted quasi-likelihood regression, with the derivatives that sandwich covariances need."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._family import Family
-from mdlmiss.numerics._linalg import inverse, solve, weighted_gram
+from mdlmiss.numerics._linalg import inverse, solve, tall_product, weighted_gram
 from mdlmiss.numerics._newton import find_root
 from mdlmiss.numerics._types import Mask, Matrix, Vector
+
+_MANY_ROWS, _THINNING = 100_000, 17
 
 
 @dataclass(frozen=True)
@@ -51,18 +54,23 @@ class Glm:
 
     @property
     def influence(self) -> Matrix:
-        return self.scores @ self.bread
+        return tall_product(self.scores, self.bread)
 
     @property
     def leverage(self) -> Vector:
-        return np.einsum("ij,ij->i", self.x @ self.bread, self.x) * self.weights * self.gain * self.slope
+        return (
+            np.einsum("ij,ij->i", tall_product(self.x, self.bread), self.x)
+            * self.weights
+            * self.gain
+            * self.slope
+        )
 
     def direction(self, sensitivity: Matrix) -> Matrix:
         """Return the derivative of a statistic with respect to each row's `pull`, (n, p).
 
         `sensitivity` (n, p) is the statistic's derivative with respect to each fitted mean.
         """
-        return self.x @ (self.bread @ ((self.x.T * self.slope) @ sensitivity))
+        return tall_product(self.x, self.bread @ ((self.x.T * self.slope) @ sensitivity))
 
     def propagate(self, sensitivity: Matrix) -> Matrix:
         """Return the rows to add to a statistic's own to account for having fitted this model."""
@@ -82,7 +90,7 @@ def fit_glm(x: Matrix, y: Vector, family: Family, weights: Vector | None = None)
         ones = np.broadcast_to(1.0, y.shape)
         return Glm(family, x, y, weights, params, x @ params, ones, ones, information, True)
 
-    xs, ys, ws = (x, y, weights) if used.all() else (x[used], y[used], weights[used])
+    xs, ys, ws = (x, y, weights) if used.all() else (np.asfortranarray(x[used]), y[used], weights[used])
 
     def equations(params: Vector, exact: bool = False) -> tuple[Matrix, Matrix]:
         eta = xs @ params
@@ -91,8 +99,9 @@ def fit_glm(x: Matrix, y: Vector, family: Family, weights: Vector | None = None)
         if exact and not family.canonical:
             bend = family.link.curvature(eta) - curve * family.variance_slope(mean)
             curve = curve - (ys - mean) * bend / family.variance(mean)
-        in_range = (mean >= family.low) & (mean <= family.high)
-        pull = np.where(in_range, ws * gain * (ys - mean), np.nan)
+        pull = ws * gain * (ys - mean)
+        if not family.canonical:
+            pull[(mean < family.low) | (mean > family.high)] = np.nan
         return xs * pull[:, None], -weighted_gram(xs, ws * curve)
 
     flat = 1e-9 * min(1.0, np.abs(ws * ys).mean() + 1e-3) if family.name in ("binomial", "poisson") else 0.0
@@ -110,7 +119,13 @@ def _at(family: Family, eta: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 def _start(x: Matrix, y: Vector, weights: Vector, family: Family) -> Vector:
-    """Return the coefficients that come nearest to fitting the overall mean everywhere."""
+    """Return the fit to a few of very many rows, or else the coefficients that fit the overall mean."""
+    if len(y) > _MANY_ROWS:
+        few = slice(None, None, _THINNING)
+        with suppress(MdlmissError):
+            sketch = fit_glm(np.asfortranarray(x[few]), y[few], family, weights[few])
+            if sketch.converged and not sketch.separated and family.canonical:
+                return sketch.params
     mean = float(np.clip(weights @ y / weights.sum(), family.low + 1e-6, family.high - 1e-6))
     with np.errstate(all="ignore"):
         eta = float(family.link.predictor(np.array(mean)))

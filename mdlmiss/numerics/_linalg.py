@@ -1,5 +1,7 @@
 """Linear algebra that does not depend on the units of the columns."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -18,13 +20,13 @@ def solve(matrix: Matrix, right: Matrix) -> Matrix:
         return np.zeros(right.shape)
     if not np.isfinite(matrix).all():
         raise MdlmissError(_SINGULAR)
-    rows, columns, _, _, _, info = lapack.dgeequ(matrix)
+    rows, cols, _, _, _, info = lapack.dgeequ(matrix)
     if info == 0:
         scaled = (right.T * rows).T
-        _, _, solution, info = lapack.dgesv(matrix * rows[:, None] * columns, scaled)
+        _, _, solution, info = lapack.dgesv(matrix * rows[:, None] * cols, scaled)
     if info != 0:
         raise MdlmissError(_SINGULAR)
-    return (solution.T * columns).T
+    return (solution.T * cols).T
 
 
 def inverse(matrix: Matrix) -> Matrix:
@@ -66,6 +68,16 @@ def full_rank_columns(x: Matrix, tolerance: float = 1e-13) -> Mask:
         if keep[k]:
             basis = np.column_stack([basis, left / np.linalg.norm(left)])
     return keep
+
+
+def columns(vectors: Iterable[Vector]) -> Matrix:
+    """Stack vectors as columns that each stay contiguous. Tall matrices are several times quicker that way."""
+    return np.array(list(vectors)).T
+
+
+def tall_product(tall: Matrix, small: Matrix) -> Matrix:
+    """Return tall @ small with contiguous columns."""
+    return (small.T @ tall.T).T
 
 
 def weighted_gram(x: Matrix, weights: Vector) -> Matrix:

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mdlmiss.numerics._types import Array, Matrix, Vector
+from mdlmiss.numerics._linalg import full_rank_columns, whitener
+from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 
 
 class Jacobian(Protocol):
@@ -69,3 +70,52 @@ class PlainMoments:
                 steps[k] *= np.clip(2e-5 / (moved + 1e-300), 1e-4, 1e4) if np.isfinite(moved) else 1e-3
         self._steps = steps
         return DenseJacobian(values)
+
+
+@dataclass(frozen=True)
+class _MixedJacobian:
+    inner: Jacobian
+    mixing: Matrix
+
+    def weighted(self, weights: Vector) -> Matrix:
+        return self.mixing.T @ self.inner.weighted(weights)
+
+    def along(self, direction: Vector) -> Matrix:
+        return self.inner.along(self.mixing @ direction)
+
+
+@dataclass(frozen=True)
+class MixedMoments:
+    """Fixed linear combinations of other moments, one for each column of `mixing`."""
+
+    inner: Moments
+    mixing: Matrix
+
+    def rows(self, params: Vector) -> Matrix:
+        return self.inner.rows(params) @ self.mixing
+
+    def jacobian(self, params: Vector) -> Jacobian:
+        return _MixedJacobian(self.inner.jacobian(params), self.mixing)
+
+
+def novel_combinations(rows: Matrix, essential: int, tolerance: float, *, like_first: bool = False) -> Matrix:
+    """Keep the first `essential` moments, and of the rest the combinations that those do not nearly repeat.
+
+    A combination is repeated when the essential moments leave less than `tolerance` of its variance. With
+    `like_first`, the rest estimate the same things as the very first moments, and the yardstick is the
+    variance of the same combination of those. Neither units nor collinear covariates affect the outcome.
+    """
+    size, identity = rows.shape[1], np.eye(rows.shape[1])
+
+    def basis(columns: Rows, yardstick: Matrix) -> Matrix:
+        kept = full_rank_columns(yardstick, 1e-12)
+        return identity[:, columns[kept]] @ whitener(yardstick[:, kept]) if kept.any() else identity[:, :0]
+
+    first = basis(np.arange(essential), rows[:, :essential])
+    rest = basis(
+        np.arange(essential, size), rows[:, : size - essential] if like_first else rows[:, essential:]
+    )
+    gram = rows.T @ rows / len(rows)
+    overlap = first.T @ gram @ rest
+    left, directions = np.linalg.eigh(rest.T @ gram @ rest - overlap.T @ overlap)
+    return np.hstack([first, rest @ directions[:, left > tolerance]])

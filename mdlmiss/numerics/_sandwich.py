@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from mdlmiss.numerics._linalg import inverse
+from mdlmiss.numerics._linalg import columns, inverse, tall_product
 from mdlmiss.numerics._types import Matrix, Rows
 
 
 def influence_rows(information: Matrix, scores: Matrix) -> Matrix:
     """Return rows whose sum approximates the estimate's error; `information` is minus the Jacobian."""
-    return scores @ inverse(information).T
+    return tall_product(scores, inverse(information).T)
 
 
 def sum_by(rows: Matrix, groups: Rows, count: int = 0) -> Matrix:
     """Add up the rows of each group. Groups are numbered from 0."""
-    return np.column_stack([np.bincount(groups, column, count) for column in rows.T])
+    return columns(np.bincount(groups, column, count) for column in rows.T)
 
 
 def sandwich(influence: Matrix, clusters: Rows | None = None) -> Matrix:

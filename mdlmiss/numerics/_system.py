@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdlmiss.numerics._linalg import solve
-from mdlmiss.numerics._newton import Point, find_root, minimize
+from mdlmiss.numerics._newton import Point, Root, find_root, minimize
 from mdlmiss.numerics._sandwich import influence_rows, sum_by
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 
@@ -68,11 +68,11 @@ class System:
         """Return some of the moments as a function of some of the parameters."""
         return View(self, tuple(moments), tuple(free))
 
-    def solve(self, moments: Sequence[str], free: Sequence[str]) -> tuple["System", bool]:
-        """Solve just-identified equations. Return the system at the solution, and whether it was found."""
+    def solve(self, moments: Sequence[str], free: Sequence[str]) -> tuple["System", Root]:
+        """Solve just-identified equations. Return the system at the solution, and the solver's account."""
         view = self.view(moments, free)
-        root = find_root(view.equations, view.start)
-        return view.at(root.params), root.converged
+        root = find_root(view.equations, view.start, tolerance=1e-5)
+        return view.at(root.params), root
 
     def maximise(self, likelihood: str, scores: Sequence[str], free: Sequence[str]) -> tuple["System", bool]:
         """Maximise the sum of the one-column block `likelihood`, whose derivatives are the `scores`."""
@@ -91,10 +91,8 @@ class System:
         rows, jacobian = view.equations(view.start)
         return influence_rows(-jacobian, rows)
 
-    def plug_in_rows(self, moments: Sequence[str], plugged: Mapping[str, str]) -> Matrix | float:
+    def plug_in_rows(self, moments: Sequence[str], plugged: Mapping[str, str]) -> Matrix:
         """Return what to add to moment rows for blocks fitted beforehand, each by the moments it maps to."""
-        if not plugged:
-            return 0.0
         own = self.view(list(plugged.values()), list(plugged))
         rows, jacobian = own.equations(own.start)
         effect = self.view(moments, list(plugged)).equations(own.start)[1]

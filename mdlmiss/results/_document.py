@@ -60,7 +60,11 @@ class Section:
         index = self.table.index
         header = [str(name or "") for name in index.names] + [str(column) for column in self.table.columns]
         labels = [label if index.nlevels > 1 else (label,) for label in index]
-        cells = self.table.itertuples(index=False, name=None)
+        percent = [column in ("%", "missing (%)") for column in self.table.columns]
+        cells = [
+            [f"{value:.1f}" if short else value for value, short in zip(row, percent, strict=True)]
+            for row in self.table.itertuples(index=False, name=None)
+        ]
         return header, [
             [*map(str, label), *map(number, row)] for label, row in zip(labels, cells, strict=True)
         ]

@@ -78,6 +78,12 @@ class ChiSquaredTest:
         return f"{self.name} of the null that {self.null}: {self._brief()}"
 
 
+def overidentification(likelihood: Likelihood) -> ChiSquaredTest:
+    return ChiSquaredTest(
+        "Over-identification test", "every moment has mean 0", likelihood.statistic, likelihood.df
+    )
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class ContrastTests:
     """z tests of linear contrasts, one at a time.

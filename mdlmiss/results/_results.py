@@ -21,6 +21,7 @@ from mdlmiss.results import _inference as inference
 from mdlmiss.results._diagnostics import Diagnostics, diagnose
 from mdlmiss.results._document import Summary
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
+from mdlmiss.results._plots import plot_diagnostics
 from mdlmiss.results._prediction import curve_table, predict, reported_names
 from mdlmiss.results._summary import summarise
 from mdlmiss.results._working import WorkingModel
@@ -233,10 +234,7 @@ class Results:
 
     def overidentification_test(self) -> ChiSquaredTest:
         """Test that all the moment conditions of an empirical likelihood method can hold at once."""
-        likelihood = self._likelihood()
-        return ChiSquaredTest(
-            "Over-identification test", "every moment has mean 0", likelihood.statistic, likelihood.df
-        )
+        return inference.overidentification(self._likelihood())
 
     @property
     def el_weights(self) -> pd.Series:
@@ -317,13 +315,13 @@ class Results:
 
     def diagnostics(self) -> Diagnostics:
         """Return checks of the weights, the working models and the method, each with a plain reading."""
-        return diagnose(self)
+        settled = self._analysis and self._analysis.settled(self.method, self._estimate.pinned)
+        return diagnose(settled, self._estimate, self._report, self._names)
 
     def plot_diagnostics(self) -> Any:
         """Draw the diagnostics that fit the problem, and return the matplotlib figure. Needs the `plot` extra."""
-        from mdlmiss.results._plots import plot_diagnostics
-
-        return plot_diagnostics(self)
+        curve = None if self._estimate.curve is None else self.curve()
+        return plot_diagnostics(self.diagnostics(), self._estimate, self._report, curve)
 
     def __repr__(self) -> str:
         return (

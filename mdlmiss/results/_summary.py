@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from mdlmiss._records import Fitted
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._inference import coefficient_table
@@ -60,14 +58,10 @@ def summarise(results: "Results", alpha: float) -> Summary:
         else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
     )
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
-    sections += [Section(title, table=_rounded(frame)) for title, frame in report.tables.items()]
+    sections += [Section(title, table=frame) for title, frame in report.tables.items()]
     remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]
     title = "Empirical likelihood" if analysis is None else "Regression with incomplete data"
     return Summary(title, [*sections, Section(paragraphs=remarks)])
-
-
-def _rounded(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(**{name: frame[name].map("{:.1f}".format) for name in frame if "%" in name})
 
 
 def _counts(results: "Results") -> str:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mdlmiss.errors import MdlmissError
+
 Figures = tuple[Sequence[float], Sequence[float]]
 
 
@@ -35,6 +37,12 @@ class SimulationDesign:
     n: int
     description: str = ""
     published: Mapping[tuple[int, str], Figures] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if any(len(values) != len(self.truth) for pair in self.published.values() for values in pair):
+            raise MdlmissError(
+                "published= must give a bias and a standard deviation for each term of truth=."
+            )
 
 
 def figures(

@@ -41,7 +41,7 @@ class Retention:
 
     def propagate(self, log_sensitivity: Array) -> Matrix:
         """Account for the fits, given a statistic's derivative (N, K, p) in the log of each weight."""
-        rows, later = np.zeros(log_sensitivity.shape[::2]), np.zeros(log_sensitivity.shape[::2])
+        rows, later = (np.zeros(log_sensitivity.shape[::2], order="F") for _ in range(2))
         for visit in reversed(range(len(self.stages))):
             later -= log_sensitivity[:, visit]
             risk = at_risk(self.observed, visit)
@@ -62,7 +62,7 @@ class Sequential:
 
     def propagate(self, sensitivity: Mapping[tuple[int, int], Matrix], count: int) -> Matrix:
         """Account for the fits, given a statistic's derivative (at risk, p) in each model's predictions."""
-        rows = np.zeros((len(self.observed), count))
+        rows = np.zeros((len(self.observed), count), order="F")
         for target in {target for _, target in sensitivity}:
             inherited = np.zeros(rows.shape)  # the derivative in each subject's filled-in outcome
             for visit in sorted(k for k, v in self.models if v == target):

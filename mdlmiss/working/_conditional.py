@@ -23,7 +23,6 @@ class Neighbours:
     positions: Matrix
     bandwidths: Vector | float
     least: float
-    degree: int = 0
     kernel: str = "gaussian"
     cells: Sequence[Rows] | None = None
 
@@ -35,7 +34,6 @@ class Neighbours:
                 self.positions[donors],
                 targets[rows],
                 self.bandwidths,
-                degree=self.degree,
                 kernel=self.kernel,
                 least=self.least,
             )
@@ -61,7 +59,7 @@ class Neighbours:
 
     @cached_property
     def inflation(self) -> Vector:
-        """The factor that turns a donor's residual into its leave-one-out residual; 0 in other rows."""
+        """1 / (1 - a donor's weight in its own fit); 0 in other rows."""
         inflation = np.zeros(len(self.donors))
         for rows, donors, smoother in self._own:
             inflation[donors] = 1 / (1 - np.clip(smoother.own_weights(self.donors[rows]), 0, _MOST_LEVERAGE))
@@ -82,18 +80,32 @@ class Conditional:
     bases: Sequence[Glm] = ()
 
     @cached_property
-    def _left(self) -> Matrix:
+    def left(self) -> Matrix:
+        """What the regressions leave to be smoothed."""
         return (
             self.values - np.column_stack([base.mean for base in self.bases]) if self.bases else self.values
         )
 
     @cached_property
+    def smoothed(self) -> Matrix:
+        return self.neighbours.smooth(self.left)
+
+    @cached_property
     def fitted(self) -> Matrix:
-        return self.values - self._left + self.neighbours.smooth(self._left)
+        return self.values - self.left + self.smoothed
+
+    @cached_property
+    def _base_inflation(self) -> Vector:
+        return 1 / (1 - np.clip(self.bases[0].leverage, 0, _MOST_LEVERAGE))
+
+    @cached_property
+    def inflation(self) -> Vector:
+        """The factor that turns a donor's residual into its leave-one-out residual; 0 in other rows."""
+        return self.neighbours.inflation * (self._base_inflation if self.bases else 1.0)
 
     @cached_property
     def _gradients(self) -> list[Matrix]:
-        return self.neighbours.gradients(self._left)
+        return self.neighbours.gradients(self.left)
 
     def propagate(self, column: int, sensitivity: Matrix, moves: list[Matrix] | None = None) -> Matrix:
         """Return the rows that account for the fit, given a statistic's derivative in one fitted column.
@@ -101,10 +113,10 @@ class Conditional:
         The statistic's derivative in each row's position along each axis is added to `moves`.
         """
         pulled = self.neighbours.transpose(sensitivity)
-        rows = pulled * ((self.values - self.fitted)[:, column] * self.neighbours.inflation)[:, None]
+        rows = pulled * ((self.values - self.fitted)[:, column] * self.inflation)[:, None]
         net = sensitivity - pulled
         if self.bases:
-            rows += self.bases[column].propagate(net)
+            rows += self.bases[column].propagate(net) * self._base_inflation[:, None]
         for axis, move in enumerate(moves or ()):
             move += net * self._gradients[axis][:, column, None]
         return rows
@@ -120,11 +132,10 @@ def products(values: Matrix) -> Matrix:
 
 @dataclass(frozen=True)
 class FeatureMoments:
-    """Conditional moments of d features. `second` is of their products: centred at `first`, or `raw`."""
+    """Conditional moments of d features. `second` is the mean of the products of what `first` smooths."""
 
     first: Conditional
     second: Conditional
-    raw: bool
 
     @property
     def mean(self) -> Matrix:
@@ -133,7 +144,7 @@ class FeatureMoments:
     @cached_property
     def cov(self) -> Matrix:
         """A column for each of `pairs`."""
-        return self.second.fitted - products(self.mean) if self.raw else self.second.fitted
+        return self.second.fitted - products(self.first.smoothed)
 
     def propagate(
         self,
@@ -146,10 +157,9 @@ class FeatureMoments:
         rows = np.zeros(means[0].shape)
         for column, (m, n) in enumerate(pairs(len(means))):
             sensitivity = by_cov(m, n)
-            rows += self.second.propagate(column, sensitivity, moves if self.raw else None)
-            if self.raw:
-                means[m] = means[m] - sensitivity * self.mean[:, n, None]
-                means[n] = means[n] - sensitivity * self.mean[:, m, None]
+            rows += self.second.propagate(column, sensitivity, None if self.first.bases else moves)
+            means[m] = means[m] - sensitivity * self.first.smoothed[:, n, None]
+            means[n] = means[n] - sensitivity * self.first.smoothed[:, m, None]
         for m, sensitivity in enumerate(means):
             rows += self.first.propagate(m, sensitivity, moves)
         return rows
@@ -160,7 +170,7 @@ def local_averages(
 ) -> FeatureMoments:
     """Average the features and their products among the neighbours."""
     second = Conditional(products(features), for_products or neighbours)
-    return FeatureMoments(Conditional(features, neighbours), second, raw=True)
+    return FeatureMoments(Conditional(features, neighbours), second)
 
 
 def regress(x: Matrix, values: Vector, donors: Mask) -> Glm:
@@ -174,6 +184,6 @@ def corrected_regressions(
 ) -> FeatureMoments:
     """Add smoothed residuals to the features' regressions, and to a regression of their products on `spread`."""
     first = Conditional(features, neighbours, bases)
-    squares = products(features - first.fitted)
+    squares = products(first.left)
     models = [fit_glm(spread, column, GAUSSIAN, neighbours.donors) for column in squares.T]
-    return FeatureMoments(first, Conditional(squares, neighbours, models), raw=False)
+    return FeatureMoments(first, Conditional(squares, neighbours, models))

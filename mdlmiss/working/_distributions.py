@@ -160,7 +160,10 @@ class NegativeBinomial(Poisson):
     def log_density(self, z: Array, eta: Array, spread: Array) -> Array:
         size = np.exp(-spread.flat[0])
         ways = special.gammaln(z + size) - special.gammaln(size) - special.gammaln(z + 1)
-        return ways - z * np.logaddexp(0, -eta - spread) - size * np.logaddexp(0, eta + spread)
+        density = z * -np.logaddexp(0, -eta - spread)
+        density += ways
+        density -= size * np.logaddexp(0, eta + spread)
+        return density
 
     def scores(self, z: Vector, eta: Vector, spread: Vector) -> tuple[Vector, Vector]:
         size, mean = np.exp(-spread), np.exp(eta)

@@ -127,8 +127,10 @@ def variable_law(
 
         def at(*values: Vector) -> Nodes | Gaussian:
             eta, spread = both(*values)
-            mass = np.exp(distribution.log_density(support, eta[:, None], spread[:, None]))
-            return Nodes(table, mass / mass.sum(axis=1, keepdims=True))
+            mass = distribution.log_density(support, eta[:, None], spread[:, None])
+            np.exp(mass, out=mass)
+            mass /= mass.sum(axis=1, keepdims=True)
+            return Nodes(table, mass)
 
     else:
 

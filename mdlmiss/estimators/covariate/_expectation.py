@@ -14,16 +14,17 @@ from mdlmiss.formula._design import Design
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import Family
-from mdlmiss.numerics._linalg import full_rank_columns
+from mdlmiss.numerics._grouping import label_rows
+from mdlmiss.numerics._linalg import columns, full_rank_columns
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Index, System
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
-from mdlmiss.numerics.cel._neighbours import label_rows
 from mdlmiss.working._conditional import pairs
 from mdlmiss.working._distributions import DISTRIBUTIONS, hermite
 from mdlmiss.working._laws import Gaussian, Law, Nodes, normal_law, pattern_law, variable_law
 
 _MOST_PATTERNS = 12
+_CHUNK = 1024  # rows at a time, to stay in cache
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class ExpectedScore:
     def coefficients(self, values: Sequence[Vector]) -> tuple[Matrix, Matrix]:
         """Return those of R U and of E(U | observed), each (n, d + 1)."""
         count = self.basis.shape[1]
-        base, slopes = values[0], np.column_stack(values[1:count])
+        base, slopes = values[0], columns(values[1:count])
         eta = base + np.einsum("jm,jm->j", slopes, self.basis[:, 1:])
         actual = self.basis * pull(self.family, self.y, eta)[:, None]
         found = self._distribution(values[count:])
@@ -70,12 +71,12 @@ class ExpectedScore:
         if not self.family.linear:
             deviation = np.sqrt(np.maximum(np.einsum("jm,jm->j", lean, slopes), 1e-8))
             level, tilt = np.zeros(len(centre)), np.zeros(len(centre))
-            for node, weight in zip(*hermite(16), strict=True):
-                term = weight * pull(self.family, self.y, centre + node * deviation)
-                level += term
-                tilt += node * term
+            nodes, weights = hermite(12)
+            for rows in (slice(start, start + _CHUNK) for start in range(0, len(centre), _CHUNK)):
+                terms = pull(self.family, self.y[rows], centre[rows] + nodes[:, None] * deviation[rows])
+                level[rows], tilt[rows] = weights @ terms, (weights * nodes) @ terms
             tilt /= deviation
-        return actual, np.column_stack([level, found.mean * level[:, None] + lean * tilt[:, None]])
+        return actual, columns([level, *(found.mean.T * level + lean.T * tilt)])
 
 
 def _moments(found: Nodes | Gaussian) -> Gaussian:
@@ -116,19 +117,19 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
         Index("beta", loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)
     ]
     return ExpectedScore(
-        spec.family, spec.y, np.column_stack([complete, separated.features]), law, [*indices, *law.indices]
+        spec.family, spec.y, columns([complete, *separated.features.T]), law, [*indices, *law.indices]
     )
 
 
 def _patterns(separated: Separated, complete: Mask) -> tuple[Array, Matrix] | None:
     """Return the class of each complete row and the features of each class, if the variables are categorical."""
-    columns = [separated.table[name] for name in separated.hidden]
-    for name, column in zip(separated.hidden, columns, strict=True):
+    raws = [separated.table[name] for name in separated.hidden]
+    for name, column in zip(separated.hidden, raws, strict=True):
         known = column.values[complete]
         two_valued = not ((known > known.min()) & (known < known.max())).any()
         if not (two_valued or column.levels is not None or name in separated.design.formula.coded):
             return None
-    raw = np.column_stack([column.values[complete] for column in columns])
+    raw = np.column_stack([column.values[complete] for column in raws])
     labels = label_rows([np.unique(values, return_inverse=True)[1] for values in raw.T], len(raw))
     first = np.unique(labels, return_index=True)[1]
     return (labels, separated.features[complete][first]) if len(first) <= _MOST_PATTERNS else None

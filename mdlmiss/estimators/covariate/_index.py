@@ -87,7 +87,15 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
     names = separated.names if responses is None else separated.hidden
     if x is design.matrix:
         for name, model in zip(names, models, strict=True):
-            record_glm(report, "impute", design, model, spec.clusters, name if len(models) > 1 else "")
+            record_glm(
+                report,
+                "impute",
+                design,
+                model,
+                spec.clusters,
+                name if len(models) > 1 else "",
+                testable=False,
+            )
     else:
         report.facts["Imputation model"] = (
             f"{design.formula}, crossed with the variables that the covariate interacts with"

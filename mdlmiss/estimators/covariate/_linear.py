@@ -72,6 +72,15 @@ class LinearEquations:
         surprise = self.actual * (self.y - self.actual @ params)[:, None] - mean
         return surprise * self._shares[0][:, None], mean * np.reshape(self.precision, (-1, 1))
 
+    def rows(self, params: Vector) -> tuple[Matrix, Matrix]:
+        """Return the estimating function's rows for the sandwich, and their part that is proportional to w.
+
+        Where a row stands in for others (w > 1), its residual is the leave-one-out one.
+        """
+        surprise, mean = self.terms(params)
+        borrowed = 1 - 1 / np.maximum(self.weights, 1)
+        return mean + surprise * (1 + borrowed * (self.moments.first.inflation - 1))[:, None], surprise
+
     def smoothing_rows(self, params: Vector, moves: list[Matrix] | None = None) -> Matrix:
         """Return the rows that account for having estimated the moments."""
         unseen, residual = self._shares[1][:, None], (self.y - self.expected @ params)[:, None]

@@ -11,13 +11,14 @@ from mdlmiss.estimators._common import (
     check_glm,
     complete_cases,
     conclude,
+    design_of,
     missing_link,
     weighted_regression,
     working_formula,
 )
 from mdlmiss.estimators._el import by_root, glm_part
 from mdlmiss.estimators.covariate._expectation import expected_score
-from mdlmiss.estimators.covariate._index import Solution, fitted_index, residual_index
+from mdlmiss.estimators.covariate._index import Solution, fitted_index, regressors, residual_index
 from mdlmiss.estimators.covariate._linear import LinearEquations
 from mdlmiss.estimators.covariate._setting import (
     describe_block,
@@ -31,7 +32,7 @@ from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._system import Index, Outputs, Part, System
 from mdlmiss.numerics._types import Vector
 from mdlmiss.numerics.smoothing._smoother import Smoother
-from mdlmiss.working._conditional import local_averages
+from mdlmiss.working._conditional import corrected_regressions
 from mdlmiss.working._probability import Probability
 
 
@@ -60,8 +61,8 @@ def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
 
 
 def _conclude(spec: Spec, solution: Solution, probability: Probability | None = None) -> Estimate:
-    surprise, mean = solution.equations.terms(solution.params)
-    rows = surprise + mean + solution.smoothing_rows
+    rows, surprise = solution.equations.rows(solution.params)
+    rows += solution.smoothing_rows
     if probability is not None:
         rows += probability.propagate(-surprise)
     pinned = {} if solution.bandwidth is None else {"bandwidth": solution.bandwidth}
@@ -103,10 +104,15 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
     report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations" if bandwidth else "none: exact cells"
     if (dimensions := neighbours.positions.shape[1]) > 2:
         report.warnings.append(
-            f"A product kernel in {dimensions} continuous variables leaves a smoothing bias that the intervals do "
-            "not cover. Prefer method='single-index' or 'aipw'."
+            f"A product kernel in {dimensions} continuous variables has few neighbours, so the fit leans on a "
+            "linear imputation model and its intervals may be too narrow. Prefer method='single-index' or 'aipw'."
         )
-    moments = local_averages(separated.features, neighbours)
+    # Averaging residuals from a regression changes nothing in exact cells, and removes a kernel's leading bias.
+    x, spread = regressors(
+        design_of(spec, "impute", complete), separated, complete, default=spec.impute is None
+    )
+    bases = [fit_glm(x, feature, spec.family, complete) for feature in separated.features.T]
+    moments = corrected_regressions(separated.features, bases, spread, neighbours)
     equations = LinearEquations(
         separated.loadings, separated.features, spec.y, moments, complete.astype(float)
     )

@@ -26,8 +26,8 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._family import binomial
 from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._grouping import split_by
 from mdlmiss.numerics._types import Array, Mask, Matrix
-from mdlmiss.numerics.cel._neighbours import split_by
 from mdlmiss.working._conditional import Conditional, Neighbours
 from mdlmiss.working._probability import Probability
 

@@ -58,6 +58,17 @@ class _Study:
         fixed = whole.without([*measured, *spec.outcome.variables])
         return fixed.plus([history_of(term) for term in whole.terms if term not in fixed.terms])
 
+    def past(self, visit: int) -> Matrix:
+        """Return the latest value of every numeric variable known for all at risk at a visit."""
+        latest = [
+            wide[at_risk(self.seen, visit), visit - 1 if visit else 0]
+            for name, wide in self.values.items()
+            if self.spec.table[name].levels is None and (visit or is_baseline(wide))
+        ]
+        return np.reshape(
+            [v for v in latest if not np.isnan(v).any()], (-1, len(self.seen[at_risk(self.seen, visit)]))
+        ).T
+
     def design(self, name: str, visit: int) -> Design:
         """Evaluate a working model on those at risk at a visit. Terms that are constant there drop out."""
         risk, role = at_risk(self.seen, visit), f"{name}= at {self.label(visit)}"
@@ -147,7 +158,15 @@ def _retention(study: _Study, report: Report) -> Retention:
             design = study.design("missing", visit)
             stage = fit_probability(design.matrix, stays, link)
             assert stage.model is not None
-            record_glm(report, "missing", design, stage.model, None, study.label(visit))
+            record_glm(
+                report,
+                "missing",
+                design,
+                stage.model,
+                None,
+                study.label(visit),
+                rivals=partial(study.past, visit),
+            )
             record_weights(report, stage, design, study.label(visit))
         stages.append(stage)
     retention = Retention(seen, stages)
@@ -168,7 +187,17 @@ def _predictions(study: _Study, report: Report, y: Matrix, retention: Retention)
             else study.label(target)
         )
         influence = partial(fitted.influence, visit, target) if visit < target else None
-        record_glm(report, "impute", designs[visit], model, None, part, influence)
+        record_glm(
+            report,
+            "impute",
+            designs[visit],
+            model,
+            None,
+            part,
+            influence,
+            testable=visit == target,
+            rivals=partial(study.past, visit),
+        )
     return fitted
 
 

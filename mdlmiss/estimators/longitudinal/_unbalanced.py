@@ -20,11 +20,12 @@ from mdlmiss.estimators._common import complete_rows, regression
 from mdlmiss.estimators.longitudinal._panel import make_panel, visit_order
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import as_statsmodels
+from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._linalg import whitener
 from mdlmiss.numerics._sandwich import influence_rows, sandwich
 from mdlmiss.numerics._types import Mask, Rows
 from mdlmiss.numerics.cel._linearise import linearise
-from mdlmiss.numerics.cel._neighbours import Cell, label_rows, split_by
+from mdlmiss.numerics.cel._neighbours import Cell
 from mdlmiss.numerics.cel._residuals import Residuals
 
 _MOST_VISITS = 40

@@ -42,10 +42,16 @@ class _Setting:
     system: System
     missing: Glm
 
-    def el(self, moments: list[str], free: list[str], plugged: Mapping[str, str] | None = None) -> Estimate:
+    def el(
+        self,
+        essential: list[str],
+        extra: list[str],
+        free: list[str],
+        plugged: Mapping[str, str] | None = None,
+    ) -> Estimate:
         if self.spec.auxiliary is not None:
-            moments, free = [*moments, "auxiliary"], [*free, "theta"]
-        return by_el(self.spec, self.report, self.system, ["cc", *moments], ["beta", *free], plugged)
+            essential, free = [*essential, "auxiliary"], [*free, "theta"]
+        return by_el(self.spec, self.report, self.system, ["cc", *essential], extra, ["beta", *free], plugged)
 
 
 def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report], Estimate]:
@@ -144,7 +150,7 @@ _FITTED_APART = {"alpha": "missing", "gamma": "impute"}
 @_method
 def el(at: _Setting) -> Estimate:
     """Eq. (2.9), in all parameters at once."""
-    return at.el(["use", "missing", "impute"], ["alpha", "gamma"])
+    return at.el(["missing", "impute"], ["use"], ["alpha", "gamma"])
 
 
 @_method
@@ -156,25 +162,25 @@ def el2(at: _Setting) -> Estimate:
             f"'el2' is not identified, or gains nothing on complete cases: the covariate model has {needed} parameters, "
             f"and must have fewer than the model's {available}. Give impute= fewer terms, or use method='el'."
         )
-    return at.el(["use", "missing"], ["alpha", "gamma"])
+    return at.el(["missing", "use"], [], ["alpha", "gamma"])
 
 
 @_method
 def pseudo_el(at: _Setting) -> Estimate:
     """Section 2.7: R U and pi E(U), with the working models held at their estimates."""
-    return at.el(["use"], [], _FITTED_APART)
+    return at.el([], ["use"], [], _FITTED_APART)
 
 
 @_method
 def xz1(at: _Setting) -> Estimate:
     """Eq. (2.5)."""
-    return at.el(["v"], [], _FITTED_APART)
+    return at.el([], ["v"], [], _FITTED_APART)
 
 
 @_method
 def xz2(at: _Setting) -> Estimate:
     """Eq. (2.6)."""
-    return at.el(["missing", "v"], ["alpha"], {"gamma": "impute"})
+    return at.el(["missing"], ["v"], ["alpha"], {"gamma": "impute"})
 
 
 @_method

@@ -95,7 +95,7 @@ def qzl(spec: Spec, report: Report) -> Estimate:
             )
         }
 
-    return by_el(spec, report, at.system(["both"], moments, []), ["both"], ["beta"], at.plugged)
+    return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged)
 
 
 def clq(spec: Spec, report: Report) -> Estimate:
@@ -133,7 +133,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
         first=first,
         mean=start.mean(axis=0),
     )
-    return by_el(spec, report, system, ["all"], ["beta", "mean"], at.plugged | {"first": "ipw"})
+    return by_el(spec, report, system, ["all"], [], ["beta", "mean"], at.plugged | {"first": "ipw"})
 
 
 def han(spec: Spec, report: Report) -> Estimate:

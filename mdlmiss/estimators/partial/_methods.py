@@ -92,6 +92,8 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     """Solve sum (R / pi) T - (R / pi - 1) E(T | y, z) = 0, T = x~ (y~ - x~' beta): Liang et al. (2004), eq. (5).
 
     E(x | z) is smoothed from the augmented covariate in every row, which is steadier than weighting alone.
+    Weights are capped at n^(1/3): a large one can make the equations singular. The cap vanishes in the limit,
+    and since E(T | y, z) is nonparametric it costs little bias meanwhile.
     """
     assert spec.smooth is not None
     if spec.complete.all():
@@ -104,15 +106,21 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     separated, complete = incomplete_block(spec, report), spec.complete
     window, probability = _window(spec, report), probability_of_complete(spec, report)
     z, features, weights = spec.smooth.matrix[:, 0], separated.features, probability.weights
+    cap = len(z) ** (1 / 3)
+    capped, weights = weights > cap, np.minimum(weights, cap)
+    if capped.any():
+        report.facts["Weights"] = (
+            f"{capped.sum():,} capped at {cap:.3g}; the imputation model covers the excess"
+        )
     smoother = window.smoother(z, z)
     base, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=True)
     positions = np.column_stack([spec.y, z])
     widths = 1.5 * KERNELS[window.kernel].canonical * positions.std(axis=0) * len(z) ** (-1 / 6)
-    neighbours = Neighbours(complete, positions, widths, _LEAST_DONORS, degree=1, kernel=window.kernel)
+    neighbours = Neighbours(complete, positions, widths, _LEAST_DONORS, kernel=window.kernel)
     bases = [fit_glm(base, feature, GAUSSIAN, complete) for feature in features.T]
     moments = corrected_regressions(features, bases, spread, neighbours)
     report.facts["Imputation model"] = (
-        f"linear, plus a local linear fit in '{spec.outcome_name}' and '{spec.smooth.names[0]}'"
+        f"linear, plus a kernel smooth of its residuals in '{spec.outcome_name}' and '{spec.smooth.names[0]}'"
     )
     x = separated.combine(
         np.column_stack([np.ones(len(z)), moments.mean + weights[:, None] * (features - moments.mean)])
@@ -124,9 +132,9 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     ]
     equations = LinearEquations(loadings, features, spec.y - trend[:, -1], moments, weights)
     params = equations.params
-    surprise, mean = equations.terms(params)
+    rows, surprise = equations.rows(params)
     errors = equations.y - (x - trend[:, :-1]) @ params
-    rows = surprise + mean + equations.smoothing_rows(params) + probability.propagate(-surprise)
+    rows += equations.smoothing_rows(params) + probability.propagate(-surprise * ~capped[:, None])
     rows -= smoother.transpose(x - trend[:, :-1]) * errors[:, None]
     influence = influence_rows(equations.information, rows)
     shift = -(equations.actual - equations.expected) @ params * weights

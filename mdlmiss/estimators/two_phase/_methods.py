@@ -89,7 +89,9 @@ class _Setting:
         )
         plugged = {block: score for block, score in (plugged or {}).items() if block not in idle}
         if el:
-            estimate = by_el(self.spec, self.report, self.system, moments, free, plugged)
+            extra = [name for name in moments if name in ("u", "s2")]
+            essential = [name for name in moments if name not in extra]
+            estimate = by_el(self.spec, self.report, self.system, essential, extra, free, plugged)
         else:
             estimate = by_root(self.spec, self.system, moments, free, plugged)
         return replace(estimate, converged=estimate.converged and not self.separated)

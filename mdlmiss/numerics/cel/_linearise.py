@@ -30,7 +30,7 @@ def linearise(fit: CelFit) -> Linearised:
     """
     units, dim = fit.residuals.values(fit.params).shape
     count = len(fit.params)
-    scores, instruments = np.zeros((units, count)), np.zeros((units, dim, count))
+    scores, instruments = np.zeros((count, units)).T, np.zeros((dim, count, units)).transpose(2, 0, 1)
     for local in fit.state.locals:
         block, size = local.block, len(local.g)
         values = np.hstack([local.response.reshape(-1, size * count), local.lam]) * block.mass[:, None]

@@ -1,11 +1,12 @@
 """Who is a neighbour of whom: exact cells, kernel coordinates and centres."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._grouping import label_rows
 from mdlmiss.numerics._resources import run_split
 from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
@@ -32,10 +33,10 @@ class Cell:
 
     def take(self, values: Array) -> Array:
         """Return the cell's part of an (N, K, ...) array, with the members along the last axis."""
-        part = values.take(self.members, axis=0)
-        if len(self.components) < values.shape[1]:
-            part = part[:, self.components]
-        return np.ascontiguousarray(np.moveaxis(part, 0, -1))
+        part = np.moveaxis(values, 0, -1)
+        if part.flags.c_contiguous:
+            return part[self.components].take(self.members, axis=-1)
+        return np.ascontiguousarray(np.moveaxis(values.take(self.members, axis=0), 0, -1)[self.components])
 
     def add(self, total: Array, part: Array) -> None:
         """Undo `take`, adding into the (N, K, ...) array."""
@@ -92,37 +93,6 @@ class Block:
         return self.coords, self.centres, self.shape, g, lam
 
 
-def label_rows(columns: Sequence[Array], count: int) -> Rows:
-    """Number the distinct rows of some columns of whole numbers, from 0 and in sorted order."""
-    labels, size = np.zeros(count, dtype=np.intp), 1
-    for column in columns:
-        codes = (column - column.min()).astype(np.intp)
-        span = int(codes.max()) + 1
-        if size * span >= 2**62:
-            labels, size = _renumber(labels, size)
-        labels, size = labels * span + codes, size * span
-    return _renumber(labels, size)[0]
-
-
-def _renumber(labels: Rows, size: int) -> tuple[Rows, int]:
-    if size <= 8 * len(labels):
-        labels = (np.cumsum(np.bincount(labels, minlength=size) > 0) - 1)[labels]
-    else:
-        labels = np.unique(labels, return_inverse=True)[1]
-    return labels, int(labels.max()) + 1
-
-
-def split_by(labels: Rows) -> Iterator[Rows]:
-    """Yield the positions that carry each label."""
-    order = np.argsort(labels.astype(np.min_scalar_type(labels.max())), kind="stable")
-    yield from np.split(order, np.cumsum(np.bincount(labels))[:-1])
-
-
-def standardise(continuous: Sequence[Vector], count: int) -> Matrix:
-    """Return (d, count) coordinates with mean 0 and standard deviation 1."""
-    return np.array([(v - v.mean()) / v.std(ddof=1) for v in continuous]).reshape(len(continuous), count)
-
-
 def make_blocks(cells: Sequence[Cell], bandwidth: float, *, exact: bool) -> list[Block]:
     """Place the centres of every cell.
 
@@ -146,7 +116,7 @@ def make_blocks(cells: Sequence[Cell], bandwidth: float, *, exact: bool) -> list
         if exact:
             owner = label_rows([np.unique(v, return_inverse=True)[1] for v in own], len(cell.own))
         else:
-            owner = _boxes(own, 0.5 if len(own) == 1 else 1.0, limit)[0]
+            owner = _boxes(own, 0.5 if len(own) == 1 and pairs < _MAX_EXACT_PAIRS / 10 else 1.0, limit)[0]
         mass = np.bincount(owner).astype(float)
         centres = sum_by(own.T, owner) / mass[:, None] if len(own) else np.zeros((1, 0))
         shape, effective = _normalised(cell, coords, centres, np.ones(len(mass)))

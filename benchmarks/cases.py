@@ -1,0 +1,233 @@
+"""The benchmark cases: for each, the data, our call, a peer's, and the target for their ratio."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mdlmiss as mm
+
+EL_CSV = Path(__file__).parents[1] / "tests" / "reference" / "el.csv"
+
+
+@dataclass(frozen=True)
+class Case:
+    """`peer` may return its own time in seconds, as the R peers do, or raise PeerAbsent."""
+
+    data: Callable
+    ours: Callable
+    peer: Callable
+    peer_name: str
+    target: float | None = None
+
+
+class PeerAbsent(Exception):
+    pass
+
+
+def simulated(design, n):
+    return lambda: mm.simulation_designs()[design].generate(np.random.default_rng(0), n)
+
+
+def study(name, copies=1):
+    """The real data where they are at hand, else their simulated stand-in; repeated `copies` times."""
+
+    def load():
+        try:
+            data = mm.datasets.load(name)
+        except mm.MdlmissError:
+            data = mm.datasets.load(f"{name}-sim")
+        if copies == 1:
+            return data
+        return pd.concat(
+            [data.assign(id=data.get("id", 0) * copies + k) for k in range(copies)], ignore_index=True
+        )
+
+    return load
+
+
+def smf():
+    import statsmodels.formula.api
+
+    return statsmodels.formula.api
+
+
+def in_r(package, setup, call, data):
+    """Return the median of five warm runs, timed inside R."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        script = (
+            f"suppressMessages(library({package})); d <- read.csv('{path.as_posix()}'); {setup}; "
+            f"f <- function() {call}; invisible(f()); cat(median(replicate(5, system.time(f())[['elapsed']])))"
+        )
+        done = shutil.which("Rscript") and subprocess.run(
+            ["Rscript", "-e", script], capture_output=True, text=True
+        )
+    if not done or done.returncode:
+        raise PeerAbsent(f"needs R with the {package} package")
+    return float(done.stdout.split()[-1])
+
+
+def cel_aipw(data):
+    return mm.fit("y ~ x1 + x2", data, surrogate="~ s").bse
+
+
+def by_hand(data):
+    data = data.assign(seen=data.y.notna().astype(float))
+    prob = smf().logit("seen ~ s + x1 + x2", data).fit(disp=0).predict()
+    predicted = smf().ols("y ~ s + x1 + x2", data).fit().predict(data)
+    augmented = predicted + (data.y - predicted).fillna(0) / prob
+    return smf().ols("augmented ~ x1 + x2", data.assign(augmented=augmented)).fit().bse
+
+
+def visits(formula, time):
+    def gee(data):
+        from statsmodels.genmod.cov_struct import Exchangeable
+
+        return smf().gee(formula, "id", data, cov_struct=Exchangeable()).fit().bse
+
+    return (
+        lambda data: mm.fit(formula, data, groups="id", time=time, mechanism="mcar").bse,
+        gee,
+        "exchangeable GEE",
+    )
+
+
+def dropout(data):
+    return mm.fit("y ~ k + x2 + x3", data, groups="id", time="k", mechanism="mar", surrogate="~ y0").bse
+
+
+def covariate(formula, others, **options):
+    def weighted(data):
+        data = data.assign(seen=data.x.notna().astype(float))
+        weights = 1 / smf().logit(f"seen ~ y + {others}", data).fit(disp=0).predict()
+        return smf().wls(f"y ~ x + {others}", data, weights=weights).fit().bse
+
+    return lambda data: mm.fit(formula, data, **options).bse, weighted, "logit + WLS"
+
+
+def binary_outcome():
+    data = simulated("sun-3.2", 1_000_000)()
+    return data.assign(y=1.0 * (data.y + 2 * np.random.default_rng(1).normal(size=len(data)) > 0))
+
+
+def el_engine(data):
+    z, x = (np.column_stack([np.ones(len(data)), data.filter(like=letter)]) for letter in "zx")
+    y = data.y.to_numpy()
+    return mm.empirical_likelihood(
+        lambda b: z * (y - x @ b)[:, None], np.linalg.lstsq(x, y, rcond=None)[0]
+    ).bse
+
+
+GEL = partial(
+    in_r,
+    "gmm",
+    "m <- as.matrix(d); g <- function(b, m) cbind(1, m[, 5:11]) * as.vector(m[, 1] - cbind(1, m[, 2:4]) %*% b)",
+    "gel(g, m, tet0 = coef(lm(y ~ x1 + x2 + x3, d)), method = 'BFGS')",
+)
+MISSING = "~ age + bmi + sbp + I(sbp**2)"
+IMPUTE = "~ age + I(age**2) + bmi + I(bmi**2) + sbp + I(sbp**2)"
+
+
+def nhanes_el(data):
+    formula = "sbp ~ np.log(extra_drinks + 1) + bmi + age + I(age**2)"
+    return mm.fit(formula, data, mechanism="mnar", missing=MISSING, impute=IMPUTE, impute_family="negbin").bse
+
+
+def nhanes_working_models(data):
+    smf().logit("seen " + MISSING, data.assign(seen=data.extra_drinks.notna().astype(float))).fit(disp=0)
+    return smf().negativebinomial("extra_drinks " + IMPUTE, data).fit(disp=0, maxiter=200).bse
+
+
+def wilms_sw(data):
+    return mm.fit("rel ~ uh + late + agey", data, family="binomial", selection=mm.Strata(by=["instit"])).bse
+
+
+SURVEY = partial(
+    in_r,
+    "survey",
+    "d$row <- seq_len(nrow(d)); d$chosen <- !is.na(d$uh)",
+    "svyglm(rel ~ uh + late + agey, family = quasibinomial, design = twophase(id = list(~row, ~row), "
+    "strata = list(NULL, ~interaction(rel, instit)), subset = ~chosen, data = d))",
+)
+
+
+def two_phase(**options):
+    def peer(data):
+        smf().logit("seen ~ y + x", data.assign(seen=data.z.notna().astype(float))).fit(disp=0)
+        return smf().ols("y ~ z + x", data).fit().bse
+
+    return (
+        lambda data: mm.fit("y ~ z + x", data, selection=mm.Strata([-0.44, 2.45]), **options).bse,
+        peer,
+        "logit + OLS",
+    )
+
+
+def replicates(_):
+    return mm.simulate("han-2.1", n=800, reps=1000, fits=["cel-aipw both"], n_jobs=2, progress=False)
+
+
+def replicates_by_hand(_):
+    generate, rng = mm.simulation_designs()["han-2.1"].generate, np.random.default_rng(0)
+    return [by_hand(generate(rng, 800)) for _ in range(1000)]
+
+
+def importing(module):
+    return lambda _: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+
+
+HAND = (cel_aipw, by_hand, "logit + 2 OLS")
+KENYA = visits("raven ~ age + ses + braven + boy + time + time:(energy + meat + milk)", "visit")
+INDEX, CURVE = covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3"), covariate("y ~ x + smooth(z)", "z")
+NHANES = (nhanes_el, nhanes_working_models, "logit + negative binomial")
+EL5 = two_phase(auxiliary="~ x")
+
+CASES = {
+    "cel-aipw, n = 800": Case(simulated("han-2.1", 800), *HAND, 2),
+    "cel-aipw, n = 8,000": Case(simulated("han-2.1", 8000), *HAND),
+    "cel-aipw, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 6),
+    "dropout cel-aipw, 800 subjects": Case(
+        simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]
+    ),
+    "dropout cel-aipw, 8,000 subjects": Case(
+        simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]
+    ),
+    "visits cel, Kenya": Case(study("kenya"), *KENYA, 3),
+    "visits cel, Kenya x 10": Case(study("kenya", 10), *KENYA),
+    "visits cel, 100,000 x 5": Case(
+        simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1
+    ),
+    "single-index, n = 500": Case(simulated("sun-3.2", 500), *INDEX),
+    "single-index, n = 5,000": Case(simulated("sun-3.2", 5000), *INDEX),
+    "single-index, n = 1,000,000": Case(simulated("sun-3.2", 1_000_000), *INDEX, 10),
+    "binomial aipw, n = 1,000,000": Case(
+        binary_outcome, *covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3", family="binomial"), 10
+    ),
+    "partially linear aipw, n = 200": Case(simulated("liang-curved", 200), *CURVE),
+    "partially linear aipw, n = 2,000": Case(simulated("liang-curved", 2000), *CURVE),
+    "partially linear aipw, n = 1,000,000": Case(simulated("liang-curved", 1_000_000), *CURVE, 10),
+    "EL engine, n = 2,000": Case(lambda: pd.read_csv(EL_CSV), el_engine, GEL, "R gmm::gel", 0.1),
+    "mnar el, NHANES": Case(study("nhanes"), *NHANES, 20),
+    "mnar el, NHANES x 10": Case(study("nhanes", 10), *NHANES),
+    "mnar el, NHANES x 48 (n = 101,328)": Case(study("nhanes", 48), *NHANES),
+    "sw, Wilms": Case(lambda: mm.datasets.load("wilms"), wilms_sw, SURVEY, "R survey", 0.1),
+    "sw, n = 20,000": Case(simulated("che-4.2", 20_000), *two_phase()),
+    "el5, n = 2,000": Case(simulated("che-4.2", 2000), *EL5, 10),
+    "el5, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
+    "el5, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
+    "el5, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
+    "1,000 replicates, 2 workers": Case(
+        lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5
+    ),
+    "import": Case(
+        lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1
+    ),
+}

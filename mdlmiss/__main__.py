@@ -1,0 +1,6 @@
+"""``python -m mdlmiss``."""
+
+from mdlmiss.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

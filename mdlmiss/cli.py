@@ -1,0 +1,245 @@
+"""The mdlmiss command. Its flags are public; this module's functions, apart from main(), are not."""
+
+import argparse
+import contextlib
+import inspect
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import mdlmiss
+from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.files._write import write_csv
+from mdlmiss.results._document import Summary
+from mdlmiss.studies._published import ANALYSES
+from mdlmiss.studies._reproduce import reproduce, require_analysis
+
+__all__ = ["main"]
+
+_MODEL_FLAGS = {
+    "missing": "formula for the probability of being observed, or 'drop'",
+    "surrogate": "formula of variables that join the default working models",
+    "impute": "formula of the working model for the incomplete variable",
+    "selection": "logistic formula of a phase-2 design",
+    "auxiliary": "formula of a model for the outcome given always-observed variables",
+    "groups": "column of subjects or clusters",
+    "time": "column of visits",
+    "mechanism": "mcar, mar or mnar",
+    "family": "gaussian (default), binomial or poisson",
+    "method": "one of the problem's methods",
+    "cov_type": "kind of standard error; sandwich by default",
+}
+_SHORTHANDS = ("bandwidth", "impute_family", "reps", "seed", "n_jobs")
+_READING = (
+    "na_values",
+    "keep_default_na",
+    "sep",
+    "decimal",
+    "encoding",
+    "sheet",
+    "header_row",
+    "skip_rows",
+    "labels",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mdlmiss", description="Regression with incomplete data.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mdlmiss {mdlmiss.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    fit = command(
+        "fit",
+        _fit,
+        "Fit a model to a file. The formula is Python code: take it only from a source you trust.",
+    )
+    fit.add_argument("formula", metavar="FORMULA")
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx, Stata, SPSS, SAS or Parquet")
+    for name, text in _MODEL_FLAGS.items():
+        fit.add_argument("--" + name.replace("_", "-"), help=text)
+    fit.add_argument("--known", metavar="COLUMN", help="column of known probabilities of being observed")
+    strata = fit.add_argument_group("a stratified phase-2 design")
+    strata.add_argument(
+        "--strata", action="store_true", help="stratify by the outcome; implied by the next three"
+    )
+    strata.add_argument("--cuts", type=_numbers, help="cut points of the outcome, as in --cuts=-0.6,0.8")
+    strata.add_argument("--by", nargs="+", metavar="COLUMN")
+    strata.add_argument("--probs", type=_numbers, help="known probabilities, separated by commas")
+    options = fit.add_argument_group("options of the method")
+    options.add_argument(
+        "--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()"
+    )
+    for name in _SHORTHANDS:
+        options.add_argument(
+            "--" + name.replace("_", "-"), type=_value, help=f"short for --option {name}=..."
+        )
+    reading = fit.add_argument_group("reading the file")
+    reading.add_argument(
+        "--na-values", nargs="+", action="extend", metavar="CODE", help="further codes for a gap"
+    )
+    reading.add_argument(
+        "--no-default-na", dest="keep_default_na", action="store_false", help="NA, N/A and . are values"
+    )
+    reading.add_argument(
+        "--no-labels", dest="labels", action="store_false", help="keep Stata and SPSS codes as numbers"
+    )
+    for name in ("sep", "decimal", "encoding", "sheet"):
+        reading.add_argument("--" + name)
+    reading.add_argument("--header-row", type=int, help="line of the column names, from 1")
+    reading.add_argument("--skip-rows", type=int, nargs="+", metavar="LINE")
+    fit.add_argument("--format", choices=["text", "csv", "json", "html", "latex"], default="text")
+
+    again = command(
+        "reproduce", _reproduce, "Run published analyses, on simulated stand-ins if the data are not at hand."
+    )
+    again.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(ANALYSES)}; by default all"
+    )
+    again.add_argument("--download", action="store_true", help="fetch the original study files where needed")
+
+    simulate = command("simulate", _simulate, "Run a simulation study. With no design, list them.")
+    simulate.add_argument(
+        "design", nargs="?", metavar="DESIGN", help="a built-in name, or MODULE:NAME of your own"
+    )
+    simulate.add_argument("--reps", type=int, default=1000)
+    simulate.add_argument("--n", type=int, help="sample size; by default the design's")
+    simulate.add_argument("--fits", nargs="+", metavar="LABEL", help="by default all of the design's")
+    simulate.add_argument("--seed", type=int, default=0)
+    simulate.add_argument(
+        "--n-jobs", type=int, default=-1, help="worker processes; by default one for each core"
+    )
+    simulate.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    simulate.add_argument("--format", choices=["text", "csv", "json", "html", "latex"], default="text")
+    return parser
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads({"True": "true", "False": "false"}.get(text, text))
+    except ValueError:
+        return text
+
+
+def _fit(given: argparse.Namespace) -> None:
+    arguments = {
+        name: value for name in (*_MODEL_FLAGS, *_SHORTHANDS) if (value := getattr(given, name)) is not None
+    }
+    declared: dict[str, Any] = {} if given.known is None else {"missing": mdlmiss.Known(given.known)}
+    if given.strata or given.cuts or given.by or given.probs:
+        declared["selection"] = mdlmiss.Strata(given.cuts, given.by, given.probs)
+    for name in declared.keys() & arguments.keys():
+        raise MdlmissError(f"--{name} and the flags that replace it were both given. Keep one.")
+    for option in given.option:
+        name, equals, text = option.partition("=")
+        if not equals or name in inspect.signature(mdlmiss.fit).parameters:
+            raise MdlmissError(f"--option takes NAME=VALUE for an option of the method, not '{option}'.")
+        arguments[name.replace("-", "_")] = _value(text)
+    data = mdlmiss.read_table(given.file, **{name: getattr(given, name) for name in _READING})
+    results = _in_empty_scope(given.formula, data, arguments | declared)
+    facts = {name: getattr(results, name) for name in _FACTS}
+    _write(
+        given.format, results.summary(), results.tidy(), {"formula": given.formula, **facts}, "coefficients"
+    )
+
+
+_FACTS = (
+    "problem",
+    "method",
+    "cov_type",
+    "nobs",
+    "n_incomplete",
+    "n_groups",
+    "converged",
+    "sigma",
+    "sigma_se",
+    "warnings",
+)
+
+
+def _in_empty_scope(formula: str, data: Any, arguments: dict[str, Any]) -> mdlmiss.Results:
+    """Call fit() so that a misspelt column cannot pick up one of this module's names."""
+    return eval(
+        "_fit(*_given, **_more)", {"_fit": mdlmiss.fit, "_given": (formula, data), "_more": arguments}
+    )
+
+
+def _write(form: str, summary: Summary, table: Any, facts: dict[str, Any], key: str) -> None:
+    if form == "json":
+        records = table.astype(object).where(table.notna(), None).to_dict("records")
+        print(json.dumps(facts | {key: records}, indent=2))
+    elif form == "csv":
+        print(write_csv(table), end="")
+    else:
+        print(getattr(summary, f"as_{form}")())
+
+
+def _reproduce(given: argparse.Namespace) -> None:
+    for name in given.names:
+        require_analysis(name)
+    for name in given.names or ANALYSES:
+        print(reproduce(name, download=given.download), end="\n\n\n", flush=True)
+
+
+def _simulate(given: argparse.Namespace) -> None:
+    if given.design is None:
+        for name, known in mdlmiss.simulation_designs().items():
+            print(f"{name:24}{known.description}")
+        return
+    design = given.design
+    if ":" in design:
+        from pkgutil import resolve_name
+
+        sys.path.append(os.getcwd())
+        try:
+            design = resolve_name(design)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise MdlmissError(f"Cannot load the design {given.design}: {error}") from None
+    settings = {name: getattr(given, name) for name in ("reps", "n", "fits", "seed", "n_jobs", "scheduler")}
+    study = mdlmiss.simulate(design, **settings)
+    facts = {"design": given.design, "reps": given.reps, "seed": given.seed, "failures": study.failures}
+    _write(given.format, study.summary(), study.table.reset_index(), facts, "table")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("mdlmiss: warning:", *str(message).split(), file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0 on success, 1 on bad input, 2 on bad usage and 130 if interrupted."""
+    given = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MdlmissWarning)
+            warnings.showwarning = _show_warning
+            given.run(given)
+            sys.stdout.flush()
+    except MdlmissError as error:
+        print("mdlmiss: error:", *str(error).split(), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("mdlmiss: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,171 @@
+"""Figures. matplotlib is imported when the first is drawn."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._types import Vector
+from mdlmiss.results._diagnostics import Diagnostics, standardised_influence
+from mdlmiss.results._summary import WORKING_TITLES
+
+_GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+
+
+def _figure(width: float, height: float) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise MdlmissError("Plots need matplotlib. Install mdlmiss with its 'plot' extra.") from None
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _plain(labels: Sequence[object] | pd.Index) -> list[str]:
+    """Keep users' names from being read as mathematics."""
+    return [str(label).replace("$", r"\$") for label in labels]
+
+
+def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: float = 3.3) -> Any:
+    across = 2 if len(draw) == 4 else min(len(draw), 3)
+    down = -(-len(draw) // across)
+    figure = _figure(width * across, height * down)
+    for position, panel in enumerate(draw, start=1):
+        panel(figure.add_subplot(down, across, position))
+    return figure
+
+
+def plot_diagnostics(
+    found: Diagnostics, estimate: Estimate, report: Report, curve: pd.DataFrame | None
+) -> Any:
+    draw: list[Callable[[Any], None]] = [] if curve is None else [partial(_curve, curve)]
+    if "attrition" in found:
+        draw.append(partial(_attrition, found["attrition"].table))
+    if report.weightings:
+        weights = np.concatenate([1 / one.prob[one.observed] for one in report.weightings])
+        draw.append(partial(_histogram, weights, "Inverse-probability weights", "weight"))
+        if len(found["balance"].table):
+            draw.append(partial(_balance, found["balance"].table))
+    draw += [
+        partial(_calibration, found[key].table, title)
+        for key, title in WORKING_TITLES.items()
+        if key in found
+    ]
+    draw += [partial(_pp, fit.ranks()) for fit in report.working if fit.ranks is not None]
+    if report.neighbourhoods is not None:
+        effective = report.neighbourhoods.effective
+        draw.append(partial(_histogram, effective[effective > 0], "Neighbourhoods", "effective neighbours"))
+    if "bandwidths" in found:
+        draw.append(
+            partial(
+                _bandwidths, (found["bandwidths"].table - estimate.params) / np.sqrt(np.diag(estimate.cov))
+            )
+        )
+    if estimate.likelihood is not None:
+        weights = estimate.likelihood.weights
+        draw.append(
+            partial(_histogram, len(weights) * weights, "Empirical likelihood weights", "n times weight")
+        )
+    if "influence" in found:
+        shifts = np.abs(standardised_influence(estimate)).max(axis=1)
+        draw.append(
+            partial(
+                _histogram, shifts, "Influence of each row or subject", "largest shift, in standard errors"
+            )
+        )
+    if not draw:
+        raise MdlmissError("This method has no diagnostics to draw.")
+    return _panels(draw)
+
+
+def _histogram(values: Vector, title: str, label: str, axes: Any) -> None:
+    flat = np.ptp(values) < 1e-8 * np.abs(values).max()
+    axes.hist(values, bins=30, log=True, range=(values[0] - 0.5, values[0] + 0.5) if flat else None)
+    axes.set(title=title, xlabel=label, ylabel="count", ylim=(0.7, None))
+
+
+def _curve(table: pd.DataFrame, axes: Any) -> None:
+    axes.fill_between(table.index, table.conf_low, table.conf_high, alpha=0.25, linewidth=0)
+    axes.plot(table.index, table.estimate)
+    axes.set(
+        title="Curve, with a 95% pointwise band",
+        xlabel=_plain([table.index.name])[0],
+        ylabel="mean when other terms are 0",
+    )
+
+
+def _attrition(table: pd.DataFrame, axes: Any) -> None:
+    axes.bar(_plain(table.index), 100 - table["missing (%)"])
+    axes.set(title="Attrition", xlabel=_plain([table.index.name])[0], ylabel="still seen (%)", ylim=(0, 100))
+
+
+def _balance(table: pd.DataFrame, axes: Any) -> None:
+    table = table.loc[table.before.abs().sort_values().index[-12:]]
+    axes.axvspan(-0.1, 0.1, color="0.92")
+    axes.axvline(0, **_GUIDE)
+    axes.plot(table.before, _plain(table.index), "o", markerfacecolor="none", label="before")
+    axes.plot(table.after, _plain(table.index), "o", label="after")
+    axes.set(title="Balance, before and after weighting", xlabel="standardised difference", ymargin=0.15)
+    axes.legend(fontsize="small")
+
+
+def _calibration(table: pd.DataFrame, title: str, axes: Any) -> None:
+    axes.errorbar(table.predicted, table.observed, 1.96 * table["standard error"], fmt="o")
+    axes.axline((table.predicted.iloc[0],) * 2, slope=1, **_GUIDE)
+    axes.set(title=f"{title}: calibration", xlabel="predicted", ylabel="observed")
+
+
+def _pp(ranks: Vector, axes: Any) -> None:
+    levels = np.linspace(0, 1, 201)
+    axes.plot([0, 1], [0, 1], **_GUIDE)
+    axes.plot(levels, np.searchsorted(np.sort(ranks), levels, side="right") / len(ranks))
+    axes.set(title="Covariate model: P-P plot", xlabel="model probability", ylabel="observed probability")
+
+
+def _bandwidths(shifts: pd.DataFrame, axes: Any) -> None:
+    axes.axhline(0, **_GUIDE)
+    lines = axes.plot(shifts.index, shifts.to_numpy(), "o-", markersize=3)
+    axes.legend(lines, _plain(shifts.columns), fontsize="x-small", ncols=1 + shifts.shape[1] // 6)
+    axes.set(title="Estimates across bandwidths", xlabel="bandwidth", ylabel="change, in standard errors")
+
+
+def forest(table: pd.DataFrame) -> Any:
+    """Draw a panel for each term, since their scales differ. `table` is a comparison's frame."""
+    labels = list(dict.fromkeys(table["fit"]))
+
+    def panel(term: str, rows: pd.DataFrame, axes: Any) -> None:
+        heights = [labels.index(label) for label in rows["fit"]]
+        axes.errorbar(
+            rows.estimate,
+            heights,
+            xerr=[rows.estimate - rows.conf_low, rows.conf_high - rows.estimate],
+            fmt="o",
+        )
+        limits = axes.get_xlim()
+        axes.axvline(0, **_GUIDE)
+        axes.set_yticks(range(len(labels)), _plain(labels))
+        axes.set(title=_plain([term])[0], xlim=limits, ylim=(len(labels) - 0.5, -0.5))
+
+    return _panels(
+        [partial(panel, *group) for group in table.groupby("term", sort=False)], 3.6, 0.9 + 0.35 * len(labels)
+    )
+
+
+def pattern_grid(gaps: pd.DataFrame, counts: pd.Series) -> Any:
+    """Draw the commonest patterns, a row each, with missing cells filled."""
+    gaps, counts = gaps.iloc[:25], counts.iloc[:25]
+    figure = _figure(3.5 + 0.3 * gaps.shape[1], 2 + 0.28 * len(gaps))
+    grid, bars = figure.subplots(1, 2, sharey=True, width_ratios=[0.3 * gaps.shape[1] + 0.5, 2.5])
+    edges = [np.arange(size + 1) - 0.5 for size in gaps.shape[::-1]]
+    grid.pcolormesh(
+        *edges, gaps.to_numpy(dtype=float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white"
+    )
+    grid.set_xticks(range(gaps.shape[1]), _plain(gaps.columns), rotation=90)
+    grid.set(yticks=[], ylabel="pattern", ylim=(len(gaps) - 0.5, -0.5))
+    bars.bar_label(bars.barh(range(len(gaps)), counts, color="0.6"), padding=2, fmt="{:,.0f}")
+    bars.set(xlabel="rows", xmargin=0.25)
+    figure.suptitle("Patterns of gaps (dark is missing)")
+    return figure
