@@ -46,9 +46,7 @@ def study(name, copies=1):
             data = mm.datasets.load(f"{name}-sim")
         if copies == 1:
             return data
-        return pd.concat(
-            [data.assign(id=data.get("id", 0) * copies + k) for k in range(copies)], ignore_index=True
-        )
+        return pd.concat([data.assign(id=data.get("id", 0) * copies + k) for k in range(copies)], ignore_index=True)
 
     return load
 
@@ -67,9 +65,7 @@ def in_r(package, setup, call, data):
             f"suppressMessages(library({package})); d <- read.csv('{path.as_posix()}'); {setup}; "
             f"f <- function() {call}; invisible(f()); cat(median(replicate(5, system.time(f())[['elapsed']])))"
         )
-        done = shutil.which("Rscript") and subprocess.run(
-            ["Rscript", "-e", script], capture_output=True, text=True
-        )
+        done = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
     if not done or done.returncode:
         raise PeerAbsent(f"needs R with the {package} package")
     return float(done.stdout.split()[-1])
@@ -121,9 +117,7 @@ def binary_outcome():
 def el_engine(data):
     z, x = (np.column_stack([np.ones(len(data)), data.filter(like=letter)]) for letter in "zx")
     y = data.y.to_numpy()
-    return mm.empirical_likelihood(
-        lambda b: z * (y - x @ b)[:, None], np.linalg.lstsq(x, y, rcond=None)[0]
-    ).bse
+    return mm.empirical_likelihood(lambda b: z * (y - x @ b)[:, None], np.linalg.lstsq(x, y, rcond=None)[0]).bse
 
 
 GEL = partial(
@@ -194,17 +188,11 @@ CASES = {
     "cel-aipw, n = 800": Case(simulated("han-2.1", 800), *HAND, 2),
     "cel-aipw, n = 8,000": Case(simulated("han-2.1", 8000), *HAND),
     "cel-aipw, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 6),
-    "dropout cel-aipw, 800 subjects": Case(
-        simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]
-    ),
-    "dropout cel-aipw, 8,000 subjects": Case(
-        simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]
-    ),
+    "dropout cel-aipw, 800 subjects": Case(simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
+    "dropout cel-aipw, 8,000 subjects": Case(simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
     "visits cel, Kenya": Case(study("kenya"), *KENYA, 3),
     "visits cel, Kenya x 10": Case(study("kenya", 10), *KENYA),
-    "visits cel, 100,000 x 5": Case(
-        simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1
-    ),
+    "visits cel, 100,000 x 5": Case(simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1),
     "single-index, n = 500": Case(simulated("sun-3.2", 500), *INDEX),
     "single-index, n = 5,000": Case(simulated("sun-3.2", 5000), *INDEX),
     "single-index, n = 1,000,000": Case(simulated("sun-3.2", 1_000_000), *INDEX, 10),
@@ -224,9 +212,7 @@ CASES = {
     "el5, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
     "el5, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
     "el5, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
-    "1,000 replicates, 2 workers": Case(
-        lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5
-    ),
+    "1,000 replicates, 2 workers": Case(lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5),
     "import": Case(
         lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1
     ),

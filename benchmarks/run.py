@@ -64,11 +64,7 @@ def in_child(name, **environment):
 def row(name):
     case, found = CASES[name], in_child(name)
     ratio = found["peer"] and found["ours"] / found["peer"]
-    target = (
-        ""
-        if case.target is None
-        else f"{case.target:g}" + (" (missed)" if ratio and ratio > case.target else "")
-    )
+    target = "" if case.target is None else f"{case.target:g}" + (" (missed)" if ratio and ratio > case.target else "")
     peak = "" if "workers" in name or name == "import" else f"{found['peak']:.2f}"
     return [
         name,
@@ -81,9 +77,7 @@ def row(name):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--output", type=Path, help="also write the results here, as reStructuredText")
     parser.add_argument("--child", help=argparse.SUPPRESS)
@@ -101,7 +95,7 @@ def main():
     if not arguments.words:
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (in_child("first call", NUMBA_CACHE_DIR=cache) for _ in range(2))
-        text += f"\n\nThe first CEL fit took {cold:.1f} s with compilation (target: 20 s), and {warm:.1f} s in a later process."
+        text += f"\n\nFirst CEL fit: {cold:.1f} s with compilation (target: 20 s); {warm:.1f} s in a later process."
     print(text)
     if arguments.output:
         arguments.output.write_text(text + "\n", encoding="utf-8")

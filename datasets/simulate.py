@@ -108,9 +108,7 @@ def kenya(rng: Generator) -> pd.DataFrame:
     error = rng.normal(0, 1.6, (n, 1)) + rng.normal(0, 2.4, (n, 4))
     raven = (level[:, None] + slope[:, None] * times + error).round().astype(int)
     child, visit = np.nonzero(rng.random((n, 4)) > 0.05)
-    visits = pd.DataFrame(
-        {"id": child + 1, "visit": visit + 1, "raven": raven[child, visit], "time": times[visit]}
-    )
+    visits = pd.DataFrame({"id": child + 1, "visit": visit + 1, "raven": raven[child, visit], "time": times[visit]})
     return visits.join(children.iloc[child].reset_index(drop=True))
 
 
@@ -127,9 +125,7 @@ def nhanes(rng: Generator) -> pd.DataFrame:
     mean = -1.921 + 1.094 * np.log1p(extra) + 0.396 * bmi + 3.835 * age + 0.315 * age**2
     sbp = (mean + rng.normal(0, 17, n)).round() + 0.0  # adding zero turns -0.0 into 0.0
     extra[unobserved(rng, 0.4 * np.log1p(extra) - 0.2 * age, 720)] = np.nan
-    return pd.DataFrame(
-        {"id": np.arange(1, n + 1), "sbp": sbp, "extra_drinks": extra, "bmi": bmi, "age": age}
-    )
+    return pd.DataFrame({"id": np.arange(1, n + 1), "sbp": sbp, "extra_drinks": extra, "bmi": bmi, "age": age})
 
 
 def yss(rng: Generator) -> pd.DataFrame:

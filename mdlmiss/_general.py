@@ -78,9 +78,7 @@ def empirical_likelihood(
         )
         warnings.warn(report.warnings[-1], MdlmissWarning, stacklevel=2)
     index = first.index if isinstance(first, pd.DataFrame | pd.Series) else pd.RangeIndex(shape[0])
-    estimate = Estimate(
-        fit.params, sandwich(influence), fit.converged, shape[0], influence, index, likelihood=fit
-    )
+    estimate = Estimate(fit.params, sandwich(influence), fit.converged, shape[0], influence, index, likelihood=fit)
     return Results("el", "sandwich", names, estimate, report)
 
 
@@ -91,9 +89,7 @@ def _numbers(values: Any, what: str) -> Array:
         raise MdlmissError(f"{what} must be an array of numbers: {error}.") from None
 
 
-def _shaped(
-    function: Callable[[Vector], Any], shape: tuple[int, ...], name: str
-) -> Callable[[Vector], Array]:
+def _shaped(function: Callable[[Vector], Any], shape: tuple[int, ...], name: str) -> Callable[[Vector], Array]:
     def checked(params: Vector) -> Array:
         values = _numbers(function(params.copy()), f"{name}(theta)")
         if np.squeeze(values).shape != tuple(size for size in shape if size > 1):

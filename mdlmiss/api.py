@@ -113,9 +113,7 @@ def fit(
 def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[str, Any]) -> Results:
     resampling = {name: options[name] for name in ("reps", "seed", "n_jobs") if name in options}
     if resampling and cov_type != "bootstrap":
-        raise MdlmissError(
-            f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it."
-        )
+        raise MdlmissError(f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it.")
     own = {name: value for name, value in options.items() if name not in resampling and value is not None}
     spec = replace(spec, cov_type=cov_type, chosen=method is not None, options=own)
     problem, name = choose(spec, method)
@@ -124,9 +122,7 @@ def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[st
     try:
         estimate, report = analysis.run()
     except np.linalg.LinAlgError as error:
-        raise MdlmissError(
-            f"method='{name}' broke down on these data ({error}). Simplify the model."
-        ) from error
+        raise MdlmissError(f"method='{name}' broke down on these data ({error}). Simplify the model.") from error
     report.notes += notes
     results = Results._of(analysis, estimate, report)
     return results._resampled(**resampling) if cov_type == "bootstrap" else results

@@ -77,24 +77,16 @@ def _parser() -> argparse.ArgumentParser:
         fit.add_argument("--" + name.replace("_", "-"), help=text)
     fit.add_argument("--known", metavar="COLUMN", help="column of known probabilities of being observed")
     strata = fit.add_argument_group("a stratified phase-2 design")
-    strata.add_argument(
-        "--strata", action="store_true", help="stratify by the outcome; implied by the next three"
-    )
+    strata.add_argument("--strata", action="store_true", help="stratify by the outcome; implied by the next three")
     strata.add_argument("--cuts", type=_numbers, help="cut points of the outcome, as in --cuts=-0.6,0.8")
     strata.add_argument("--by", nargs="+", metavar="COLUMN")
     strata.add_argument("--probs", type=_numbers, help="known probabilities, separated by commas")
     options = fit.add_argument_group("options of the method")
-    options.add_argument(
-        "--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()"
-    )
+    options.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()")
     for name in _SHORTHANDS:
-        options.add_argument(
-            "--" + name.replace("_", "-"), type=_value, help=f"short for --option {name}=..."
-        )
+        options.add_argument("--" + name.replace("_", "-"), type=_value, help=f"short for --option {name}=...")
     reading = fit.add_argument_group("reading the file")
-    reading.add_argument(
-        "--na-values", nargs="+", action="extend", metavar="CODE", help="further codes for a gap"
-    )
+    reading.add_argument("--na-values", nargs="+", action="extend", metavar="CODE", help="further codes for a gap")
     reading.add_argument(
         "--no-default-na", dest="keep_default_na", action="store_false", help="NA, N/A and . are values"
     )
@@ -110,22 +102,16 @@ def _parser() -> argparse.ArgumentParser:
     again = command(
         "reproduce", _reproduce, "Run published analyses, on simulated stand-ins if the data are not at hand."
     )
-    again.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(ANALYSES)}; by default all"
-    )
+    again.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(ANALYSES)}; by default all")
     again.add_argument("--download", action="store_true", help="fetch the original study files where needed")
 
     simulate = command("simulate", _simulate, "Run a simulation study. With no design, list them.")
-    simulate.add_argument(
-        "design", nargs="?", metavar="DESIGN", help="a built-in name, or MODULE:NAME of your own"
-    )
+    simulate.add_argument("design", nargs="?", metavar="DESIGN", help="a built-in name, or MODULE:NAME of your own")
     simulate.add_argument("--reps", type=int, default=1000)
     simulate.add_argument("--n", type=int, help="sample size; by default the design's")
     simulate.add_argument("--fits", nargs="+", metavar="LABEL", help="by default all of the design's")
     simulate.add_argument("--seed", type=int, default=0)
-    simulate.add_argument(
-        "--n-jobs", type=int, default=-1, help="worker processes; by default one for each core"
-    )
+    simulate.add_argument("--n-jobs", type=int, default=-1, help="worker processes; by default one for each core")
     simulate.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     simulate.add_argument("--format", choices=["text", "csv", "json", "html", "latex"], default="text")
     return parser
@@ -139,9 +125,7 @@ def _value(text: str) -> Any:
 
 
 def _fit(given: argparse.Namespace) -> None:
-    arguments = {
-        name: value for name in (*_MODEL_FLAGS, *_SHORTHANDS) if (value := getattr(given, name)) is not None
-    }
+    arguments = {name: value for name in (*_MODEL_FLAGS, *_SHORTHANDS) if (value := getattr(given, name)) is not None}
     declared: dict[str, Any] = {} if given.known is None else {"missing": mdlmiss.Known(given.known)}
     if given.strata or given.cuts or given.by or given.probs:
         declared["selection"] = mdlmiss.Strata(given.cuts, given.by, given.probs)
@@ -155,9 +139,7 @@ def _fit(given: argparse.Namespace) -> None:
     data = mdlmiss.read_table(given.file, **{name: getattr(given, name) for name in _READING})
     results = _in_empty_scope(given.formula, data, arguments | declared)
     facts = {name: getattr(results, name) for name in _FACTS}
-    _write(
-        given.format, results.summary(), results.tidy(), {"formula": given.formula, **facts}, "coefficients"
-    )
+    _write(given.format, results.summary(), results.tidy(), {"formula": given.formula, **facts}, "coefficients")
 
 
 _FACTS = (
@@ -176,9 +158,7 @@ _FACTS = (
 
 def _in_empty_scope(formula: str, data: Any, arguments: dict[str, Any]) -> mdlmiss.Results:
     """Call fit() so that a misspelt column cannot pick up one of this module's names."""
-    return eval(
-        "_fit(*_given, **_more)", {"_fit": mdlmiss.fit, "_given": (formula, data), "_more": arguments}
-    )
+    return eval("_fit(*_given, **_more)", {"_fit": mdlmiss.fit, "_given": (formula, data), "_more": arguments})
 
 
 def _write(form: str, summary: Summary, table: Any, facts: dict[str, Any], key: str) -> None:

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import mdlmiss as mm
+
 
 @pytest.fixture(scope="session")
 def originals():
@@ -14,3 +16,9 @@ def originals():
     if os.environ.get("MDLMISS_REQUIRE_DATA"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def study(originals):
+    """Load one of the real study tables by name."""
+    return mm.datasets.load

@@ -181,9 +181,7 @@ CATALOG: Mapping[str, Entry] = {
         _WILMS,
         "Phase 2 is the random subcohort, every relapse, and every child with instit == 2.",
     ),
-    "bsi-sim": _simulated(
-        "the BSI study of adolescents", "Han (2013), section 2.5", _BSI, "The real table is 'bsi'."
-    ),
+    "bsi-sim": _simulated("the BSI study of adolescents", "Han (2013), section 2.5", _BSI, "The real table is 'bsi'."),
     "gallstone-sim": _simulated(
         "the National Cooperative Gallstone Study",
         "Han (2013), section 3.7",
@@ -196,9 +194,7 @@ CATALOG: Mapping[str, Entry] = {
         _KENYA,
         "The real table is 'kenya'.",
     ),
-    "nhanes-sim": _simulated(
-        "NHANES 2003-2004", "Che (2020), section 2.6", _NHANES, "The real table is 'nhanes'."
-    ),
+    "nhanes-sim": _simulated("NHANES 2003-2004", "Che (2020), section 2.6", _NHANES, "The real table is 'nhanes'."),
     "yss-sim": _simulated(
         "Canada's 2010/2011 Youth Smoking Survey",
         "Sun (2018), section 3.7",

@@ -89,9 +89,7 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
     else:
         with (resources.files("mdlmiss.datasets") / "data" / f"{name}.csv").open("rb") as file:
             frame = pd.read_csv(file)
-    frame.attrs.update(
-        name=name, credit=entry.credit, licence=entry.licence, simulated=entry.kind == "simulated"
-    )
+    frame.attrs.update(name=name, credit=entry.credit, licence=entry.licence, simulated=entry.kind == "simulated")
     return frame
 
 

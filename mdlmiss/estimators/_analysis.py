@@ -29,22 +29,20 @@ class Analysis:
     def run(self) -> tuple[Estimate, Report]:
         spec = self.spec
         spec.design.require_rank(spec.complete)
-        report = Report(n_incomplete=int((~spec.complete).sum()), n_groups=spec.groups and len(spec.groups))
+        report = Report(
+            n_incomplete=int((~spec.complete).sum()), n_groups=None if spec.groups is None else len(spec.groups)
+        )
         if self.problem.title == UNBALANCED.title:
             _warn_if_mcar_is_unstated(spec, report)
         estimate = self.method.fit(spec, report)
         variances = np.diag(estimate.cov)
-        if not (
-            np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()
-        ):
+        if not (np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()):
             raise MdlmissError(
                 f"method='{self.name}' found no finite estimate. {' '.join(report.warnings)} "
                 "Simplify the model or the working models, or try another method."
             )
         if report.n_groups == 1:
-            raise MdlmissError(
-                "groups= has a single cluster, from which no standard error follows. Remove it."
-            )
+            raise MdlmissError("groups= has a single cluster, from which no standard error follows. Remove it.")
         if report.n_groups is not None and report.n_groups < _FEW_CLUSTERS:
             report.warnings.append(
                 f"Only {counted(report.n_groups, 'cluster')}: with fewer than about {_FEW_CLUSTERS}, "
@@ -60,9 +58,7 @@ class Analysis:
     def settled(self, method: str, options: Mapping[str, Any]) -> "Analysis":
         """Return the analysis with the choices that were made from the data fixed, and plain sandwich errors."""
         kept = {k: v for k, v in self.spec.options.items() if k in self.problem.methods[method].options}
-        return Analysis(
-            replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method
-        )
+        return Analysis(replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method)
 
     def replicate(self, rng: np.random.Generator) -> Vector:
         """Refit everything to a resample of the rows, or of whole subjects where there are groups."""
@@ -79,9 +75,7 @@ class Analysis:
         drawn = rng.integers(len(sizes), size=len(sizes))
         subjects = np.repeat(np.arange(len(drawn)), sizes[drawn])
         within = np.arange(len(subjects)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[subjects]
-        return np.argsort(codes, kind="stable")[
-            (np.cumsum(sizes) - sizes)[drawn][subjects] + within
-        ], subjects
+        return np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[drawn][subjects] + within], subjects
 
 
 def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
@@ -91,5 +85,6 @@ def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
         report.warnings.append(
             f"Some outcomes ({quoted([spec.outcome_name])}) are missing, and they are assumed to be missing completely "
             "at random (MCAR). Pass mechanism='mcar' to confirm that. If dropout may depend on earlier outcomes "
-            f"(MAR), call fit({spec.text!r}, data, groups={spec.groups.name!r}, time={spec.time.name!r}, mechanism='mar')."
+            f"(MAR), call fit({spec.text!r}, data, groups={spec.groups.name!r}, time={spec.time.name!r}, "
+            "mechanism='mar')."
         )

@@ -31,9 +31,7 @@ class Units:
     labels: pd.Index
     clusters: Rows | None
 
-    def estimate(
-        self, spec: Spec, params: Vector, linear: Linearised, converged: bool, kind: str = ""
-    ) -> Estimate:
+    def estimate(self, spec: Spec, params: Vector, linear: Linearised, converged: bool, kind: str = "") -> Estimate:
         """Add the working models' terms that the covariance of this `kind` calls for."""
         rows, mean = linear.scores, spec.family.link.mean(self.x @ params)
         if kind in ("", "doubly-robust"):
@@ -43,9 +41,7 @@ class Units:
         if kind == "missing-model":
             rows = residual_after(rows, self.augmentation.retention.scores)
         influence = influence_rows(linear.information, rows)
-        return Estimate(
-            params, sandwich(influence, self.clusters), converged, mean.size, influence, self.labels
-        )
+        return Estimate(params, sandwich(influence, self.clusters), converged, mean.size, influence, self.labels)
 
 
 def _independence_fit(spec: Spec, report: Report, units: Units) -> Glm:
@@ -120,9 +116,7 @@ def _corrected_for_leverage(estimate: Estimate, units: Units, pilot: Glm, report
     assert estimate.influence is not None
     weights = units.augmentation.retention.weights.ravel() * pilot.gain * pilot.slope
     leverage = weights * np.einsum("ij,ij->i", pilot.x @ inverse(weighted_gram(pilot.x, weights)), pilot.x)
-    influence = (
-        estimate.influence / (1 - np.minimum(leverage.reshape(len(units.x), -1).max(axis=1), 0.5))[:, None]
-    )
+    influence = estimate.influence / (1 - np.minimum(leverage.reshape(len(units.x), -1).max(axis=1), 0.5))[:, None]
     report.notes.append("Like CEL's, the standard errors are corrected for leverage.")
     return replace(estimate, cov=sandwich(influence, units.clusters), influence=influence)
 
@@ -131,8 +125,4 @@ def with_model_based_cov(estimate: Estimate, fit: CelFit, kind: str) -> Estimate
     """Swap in eq. (11) or eq. (12) of Han, Song and Wang (2014), if one was asked for."""
     if kind == "information":
         return replace(estimate, cov=inverse(fit.state.leading))
-    return (
-        replace(estimate, cov=inverse(linearise_in_limit(fit).information))
-        if kind == "efficient"
-        else estimate
-    )
+    return replace(estimate, cov=inverse(linearise_in_limit(fit).information)) if kind == "efficient" else estimate

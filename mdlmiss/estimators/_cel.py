@@ -153,15 +153,11 @@ def run_cel(
     else:
         start = rule_of_thumb(*residuals.y.shape)
         start = start if exact else resolvable(cells, start)
-        bandwidth, blocks = _first_sound(
-            layout, [start * factor for factor in _WIDENINGS] if smoothed else [start]
-        )
+        bandwidth, blocks = _first_sound(layout, [start * factor for factor in _WIDENINGS] if smoothed else [start])
         how = "default" if bandwidth == start else "default, widened to gain neighbours"
         if validate:
             tried = {width: layout(width) for width in (start * factor for factor in CV_RANGE)}
-            sound = {width: found for width, (found, flaw) in tried.items() if flaw is None} | {
-                bandwidth: blocks
-            }
+            sound = {width: found for width, (found, flaw) in tried.items() if flaw is None} | {bandwidth: blocks}
             bandwidth = min(sound, key=lambda width: cross_validation(residuals, sound[width], pilot))
             blocks, how = sound[bandwidth], f"cross-validated between {min(sound):.3g} and {max(sound):.3g}"
     fit = fit_cel(residuals, blocks, pilot)
@@ -171,11 +167,10 @@ def run_cel(
     report.neighbourhoods = Neighbourhoods(
         bandwidth if smoothed else None, adaptive, effective, fit.centres, fit.at_hull
     )
-    report.facts["Bandwidth"] = (
-        f"{bandwidth:.3g} standard deviations ({how})" if smoothed else "none: exact cells"
-    )
+    report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations ({how})" if smoothed else "none: exact cells"
     report.facts["Centres"] = (
-        f"{fit.centres:,}, with a median of {np.median(effective):,.0f} effective neighbours; {fit.at_hull:,} at the hull"
+        f"{fit.centres:,}, with a median of {np.median(effective):,.0f} effective neighbours; {fit.at_hull:,} at "
+        "the hull"
     )
     return fit
 
@@ -212,10 +207,7 @@ def _sparseness(blocks: Sequence[Block], share: Vector) -> str | None:
 def _weak_identification(blocks: Sequence[Block], slopes: Array, share: Vector) -> str | None:
     level = [block.effective * share[block.cell.members].mean() for block in blocks]
     usable = [count >= len(block.cell.components) + 2 for count, block in zip(level, blocks, strict=True)]
-    if (
-        retained_efficiency(blocks, slopes, usable)
-        >= _LEAST_EFFICIENCY["scalar" if slopes.shape[1] == 1 else "vector"]
-    ):
+    if retained_efficiency(blocks, slopes, usable) >= _LEAST_EFFICIENCY["scalar" if slopes.shape[1] == 1 else "vector"]:
         return None
     return "smoothing leaves some coefficient poorly identified (a rare level, a skewed or fast-varying term)"
 
@@ -233,7 +225,5 @@ def give_way(spec: Spec, report: Report, method: str, reason: TooThin) -> None:
 def pinned_bandwidth(report: Report) -> dict[str, float | bool]:
     found = report.neighbourhoods
     return (
-        {}
-        if found is None or found.bandwidth is None
-        else {"bandwidth": found.bandwidth, "adaptive": found.adaptive}
+        {} if found is None or found.bandwidth is None else {"bandwidth": found.bandwidth, "adaptive": found.adaptive}
     )

@@ -21,9 +21,7 @@ from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 from mdlmiss.working._probability import Probability, fit_probability
 
 TINY_PROBABILITY = 0.01
-_ALWAYS_OBSERVED = (
-    "Variables in a working model must always be observed: drop those rows or remove the variable."
-)
+_ALWAYS_OBSERVED = "Variables in a working model must always be observed: drop those rows or remove the variable."
 
 
 def working_formula(spec: Spec, name: str) -> tuple[Formula, bool]:
@@ -36,17 +34,13 @@ def working_formula(spec: Spec, name: str) -> tuple[Formula, bool]:
     return spec.default_model(f"the default {name}= model"), True
 
 
-def working_design(
-    formula: Formula, table: Table, rows: Mask | None = None, *, lenient: bool = False
-) -> Design:
+def working_design(formula: Formula, table: Table, rows: Mask | None = None, *, lenient: bool = False) -> Design:
     """Evaluate a working model that will be fitted on `rows`. With `lenient`, redundant columns are dropped."""
     table.require_complete(formula.variables, formula.role, _ALWAYS_OBSERVED)
     design = build_design(formula, table, lenient=lenient)
     if lenient:
         design = design.keep(design.independent())
-    design.require_rank(
-        design.complete if rows is None else rows, "rows" if rows is None else "complete rows"
-    )
+    design.require_rank(design.complete if rows is None else rows, "rows" if rows is None else "complete rows")
     return design
 
 
@@ -69,9 +63,7 @@ def observation_model(spec: Spec, observed: Mask, report: Report) -> Probability
     if isinstance(spec.missing, Known):
         probability = Probability(observed, known_probabilities(spec.table, spec.missing.column, observed))
         report.facts["Missingness model"] = f"known probabilities in '{spec.missing.column}'"
-        design = working_design(
-            spec.default_model("balance").without(spec.incomplete), spec.table, lenient=True
-        )
+        design = working_design(spec.default_model("balance").without(spec.incomplete), spec.table, lenient=True)
     elif observed.all():
         report.facts["Missingness model"] = "none: nothing is missing"
         return Probability(observed, np.ones(len(observed)))
@@ -97,9 +89,7 @@ def known_probabilities(table: Table, name: str, observed: Mask) -> Vector:
 
 
 def record_weights(report: Report, probability: Probability, design: Design, part: str = "") -> None:
-    report.weightings.append(
-        Weighting(probability.observed, probability.values, design.names, design.matrix, part)
-    )
+    report.weightings.append(Weighting(probability.observed, probability.values, design.names, design.matrix, part))
     if not part:
         warn_if_tiny(report, probability.values)
 
@@ -173,9 +163,7 @@ def regression(spec: Spec, report: Report, x: Matrix, y: Vector, weights: Vector
 def conclude(spec: Spec, params: Vector, influence: Matrix, converged: bool, **more: Any) -> Estimate:
     """Return the estimate with the sandwich covariance of its influence rows, one for each row of the data."""
     nobs = more.pop("nobs", len(influence))
-    return Estimate(
-        params, sandwich(influence, spec.clusters), converged, nobs, influence, spec.table.index, **more
-    )
+    return Estimate(params, sandwich(influence, spec.clusters), converged, nobs, influence, spec.table.index, **more)
 
 
 def complete_rows(spec: Spec, report: Report) -> Spec:

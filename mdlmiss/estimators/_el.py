@@ -75,9 +75,7 @@ def by_el(
         raise MdlmissError("The working models give no finite moments. Simplify them, or try another method.")
     tried = set()
     for factor in _LENIENCY:
-        novel = novel_combinations(
-            rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == "cc"
-        )
+        novel = novel_combinations(rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == "cc")
         if novel.shape[1] not in tried:
             tried.add((mixing := novel).shape[1])
             fit = fit_el(MixedMoments(view, mixing), view.start)

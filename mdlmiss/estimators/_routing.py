@@ -32,17 +32,11 @@ def choose(spec: Spec, method: str | None) -> tuple[Problem, str]:
 
 def _check_arguments(spec: Spec) -> None:
     if spec.mechanism == "mcar" and spec.missing is not None:
-        raise MdlmissError(
-            "missing= models how gaps depend on the data, which mechanism='mcar' denies. Remove one."
-        )
+        raise MdlmissError("missing= models how gaps depend on the data, which mechanism='mcar' denies. Remove one.")
     if spec.selection is not None and (spec.mechanism in ("mcar", "mnar") or spec.drop):
-        raise MdlmissError(
-            "selection= states why covariates are missing. Remove mechanism= and missing='drop'."
-        )
+        raise MdlmissError("selection= states why covariates are missing. Remove mechanism= and missing='drop'.")
     if spec.smooth is not None and (spec.selection is not None or spec.mechanism == "mnar"):
-        raise MdlmissError(
-            "smooth() is for covariates missing at random. With selection= or 'mnar', use bs() instead."
-        )
+        raise MdlmissError("smooth() is for covariates missing at random. With selection= or 'mnar', use bs() instead.")
 
 
 def _problems(spec: Spec) -> list[Problem]:
@@ -92,15 +86,11 @@ def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
         )
     cov_types = ("sandwich", *method.cov_types, "bootstrap")
     if spec.cov_type not in cov_types:
-        raise MdlmissError(
-            f"cov_type={spec.cov_type!r} is not available for method='{name}'. Use {quoted(cov_types)}."
-        )
+        raise MdlmissError(f"cov_type={spec.cov_type!r} is not available for method='{name}'. Use {quoted(cov_types)}.")
     for option in spec.options:
         if option not in method.options:
             known = f"Its options are {quoted(method.options)}." if method.options else "It has no options."
-            hint = suggestion(
-                option, (*method.options, *MODEL_ARGUMENTS, "groups", "time", "family", "mechanism")
-            )
+            hint = suggestion(option, (*method.options, *MODEL_ARGUMENTS, "groups", "time", "family", "mechanism"))
             raise MdlmissError(
                 f"'{option}' is not an option of method='{name}' ({problem.title.lower()}). {known}{hint}"
             )
@@ -108,12 +98,6 @@ def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
     for argument in unused:
         nothing_missing = problem is table.COMPLETE and argument != "auxiliary"
         if not nothing_missing and not any(argument in other.uses for other in problem.methods.values()):
-            hint = (
-                " For dropout at random, add mechanism='mar'."
-                if spec.time and argument != "auxiliary"
-                else ""
-            )
-            raise MdlmissError(
-                f"{argument}= plays no part in this problem ({problem.title.lower()}). Remove it.{hint}"
-            )
+            hint = " For dropout at random, add mechanism='mar'." if spec.time and argument != "auxiliary" else ""
+            raise MdlmissError(f"{argument}= plays no part in this problem ({problem.title.lower()}). Remove it.{hint}")
     return [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []

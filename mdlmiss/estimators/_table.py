@@ -124,9 +124,7 @@ UNBALANCED = Problem(
             (*_CEL, "variance_moments"),
             _HSW,
         ),
-        "gee": Method(
-            "longitudinal._unbalanced:gee", "generalised estimating equations", _MCAR, (), ("correlation",)
-        ),
+        "gee": Method("longitudinal._unbalanced:gee", "generalised estimating equations", _MCAR, (), ("correlation",)),
     },
 )
 
@@ -171,9 +169,7 @@ PARTIALLY_LINEAR = Problem(
     {
         "aipw": Method("partial._methods:aipw", _AIPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
         "ipw": Method("partial._methods:ipw", _IPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
-        "cc": Method(
-            "partial._methods:cc", "complete cases", _IGNORABLE, (), (*_SMOOTH, "complete"), families=_LINEAR
-        ),
+        "cc": Method("partial._methods:cc", "complete cases", _IGNORABLE, (), (*_SMOOTH, "complete"), families=_LINEAR),
     },
 )
 
@@ -190,12 +186,8 @@ MNAR = Problem(
     "Covariate missing not at random",
     {
         "el": _mnar("el", "empirical likelihood", _MNAR_BOTH, "auxiliary"),
-        "el2": _mnar(
-            "el2", "empirical likelihood without the covariate model's score", _MNAR_BOTH, "auxiliary"
-        ),
-        "pseudo-el": _mnar(
-            "pseudo_el", "empirical likelihood with working models held fixed", _MNAR_BOTH, "auxiliary"
-        ),
+        "el2": _mnar("el2", "empirical likelihood without the covariate model's score", _MNAR_BOTH, "auxiliary"),
+        "pseudo-el": _mnar("pseudo_el", "empirical likelihood with working models held fixed", _MNAR_BOTH, "auxiliary"),
         "acc": _mnar("acc", "augmented complete cases (Bartlett et al. 2014)", _MNAR_ONE),
         "acc2": _mnar("acc2", "augmented complete cases, optimally combined", _MNAR_ONE),
         "xz1": _mnar("xz1", "empirical likelihood (Xie and Zhang 2017)", _MNAR_ONE, "auxiliary"),
@@ -225,9 +217,7 @@ TWO_PHASE = Problem(
         "cml": _two_phase("cml", "conditional maximum likelihood"),
         "el": _two_phase("el", "empirical likelihood on the conditional and selection scores"),
         "pseudo-el": _two_phase("pseudo_el", "empirical likelihood with the selection model held fixed"),
-        "el1": _two_phase(
-            "el1", "empirical likelihood, auxiliary coefficients taken as known", "auxiliary_params"
-        ),
+        "el1": _two_phase("el1", "empirical likelihood, auxiliary coefficients taken as known", "auxiliary_params"),
         "el2": _two_phase("el2", "empirical likelihood, auxiliary coefficients from phase 1"),
         "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores"),
         "el4": _two_phase("el4", "empirical likelihood with every score"),

@@ -70,8 +70,7 @@ def _read_stat(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFram
             frame, metadata = getattr(pyreadstat, READSTAT[kind])(str(path), **options)
         except UnicodeDecodeError:
             raise MdlmissError(
-                "the file's text is not UTF-8 and its code page is not recorded. Name it, as in "
-                "encoding='cp1252'."
+                "the file's text is not UTF-8 and its code page is not recorded. Name it, as in encoding='cp1252'."
             ) from None
     return frame, metadata.variable_value_labels
 

@@ -25,9 +25,7 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     text = _decode_as(raw, encoding) if encoding else raw.decode("utf-8", "surrogateescape")
     sample = text[:4096]
     if len(_CONTROL.findall(sample)) > 0.01 * len(sample):
-        raise MdlmissError(
-            "this is not text, nor a format that mdlmiss knows. Save the table as CSV or xlsx."
-        )
+        raise MdlmissError("this is not text, nor a format that mdlmiss knows. Save the table as CSV or xlsx.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if stray := _UNDECODED.search(text):
         text = text.translate(_WESTERN)

@@ -16,9 +16,7 @@ Codes = str | float | Iterable[str | float]
 NaValues = Codes | Mapping[str, Codes] | None
 
 _STANDARD = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "."})
-_SUSPECT_TEXT = re.compile(
-    r"(?i:null|missing|n\.a\.?)|na|\\N|\?+|--+|-?9{2,}|#(NULL|DIV/0|VALUE|REF|NUM|NAME)[!?]"
-)
+_SUSPECT_TEXT = re.compile(r"(?i:null|missing|n\.a\.?)|na|\\N|\?+|--+|-?9{2,}|#(NULL|DIV/0|VALUE|REF|NUM|NAME)[!?]")
 _SUSPECT_NUMBERS = np.array(
     [
         sign * float(code)

@@ -110,9 +110,7 @@ def read_table(
             skip_rows=skipped,
         )
         if kind in {"text", "xlsx"}:
-            grid = (
-                split(decode(raw, encoding, notes), sep, notes) if kind == "text" else read_sheet(raw, sheet)
-            )
+            grid = split(decode(raw, encoding, notes), sep, notes) if kind == "text" else read_sheet(raw, sheet)
             table = find_table(grid, header_row, skipped, notes)
             gaps = gaps_by_column(list(table.columns), na_values, keep_default_na)
             refuse_second_header(table, gaps)

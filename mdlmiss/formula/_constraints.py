@@ -15,11 +15,7 @@ from mdlmiss.numerics._types import Matrix, Vector
 def linear_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Matrix, Vector]:
     """Return R and q of R beta = q, from text such as "a = b, c = 1", a matrix R, or a pair (R, q)."""
     try:
-        if (
-            isinstance(hypothesis, list | tuple)
-            and hypothesis
-            and all(isinstance(h, str) for h in hypothesis)
-        ):
+        if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(h, str) for h in hypothesis):
             hypothesis = ", ".join(hypothesis)
         if isinstance(hypothesis, Mapping):
             hypothesis = ", ".join(f"{name} = {value:.17f}" for name, value in hypothesis.items())

@@ -50,9 +50,7 @@ class Encoder:
         columns = {name: _stack(name, self.probe[name], table[name]) for name in self.formula.variables}
         size = len(self.probe)
         stacked = self.encoding.evaluate(Table(columns, pd.RangeIndex(size + len(table))))
-        same = np.isclose(stacked[:size], self.probe_matrix, rtol=1e-9, atol=1e-12, equal_nan=True).all(
-            axis=0
-        )
+        same = np.isclose(stacked[:size], self.probe_matrix, rtol=1e-9, atol=1e-12, equal_nan=True).all(axis=0)
         if not same.all():
             raise MdlmissError(
                 f"The term {self.encoding.names[np.argmin(same)]} depends on all rows at once, so it cannot "
@@ -145,9 +143,7 @@ class Design:
         )
 
 
-def build_design(
-    formula: Formula, table: Table, *, learn_on: Mask | None = None, lenient: bool = False
-) -> Design:
+def build_design(formula: Formula, table: Table, *, learn_on: Mask | None = None, lenient: bool = False) -> Design:
     """Evaluate a formula on every row.
 
     Gaps are read from the raw columns. Levels and transforms are learnt on the complete rows (among
@@ -159,9 +155,7 @@ def build_design(
     rows = complete if learn_on is None else complete & learn_on
     if not rows.any():
         gappy = quoted(table.incomplete_among(formula.variables))
-        raise MdlmissError(
-            f"No row is complete for {formula.role}: check {gappy or 'the outcome'}, or remove it."
-        )
+        raise MdlmissError(f"No row is complete for {formula.role}: check {gappy or 'the outcome'}, or remove it.")
     sample, state = table, None
     if not rows.all():
         sample = table.take(rows, formula.variables)
@@ -174,13 +168,9 @@ def build_design(
     for position, term in enumerate(formula.terms):
         if position not in encoding.terms and not lenient:
             where = "" if rows.all() else " in the complete rows"
-            raise MdlmissError(
-                f"'{term_label(term)}' in {formula.role} takes a single value{where}. Remove it."
-            )
+            raise MdlmissError(f"'{term_label(term)}' in {formula.role} takes a single value{where}. Remove it.")
     picks = np.unique(np.linspace(0, len(sample) - 1, _PROBE_ROWS).astype(np.intp))
-    encoder = Encoder(
-        encoding, np.arange(matrix.shape[1]), sample.take(picks, formula.variables), matrix[picks]
-    )
+    encoder = Encoder(encoding, np.arange(matrix.shape[1]), sample.take(picks, formula.variables), matrix[picks])
     if not rows.all():
         try:
             matrix = encoder.apply(table)
@@ -204,13 +194,9 @@ def build_outcome(formula: Formula, table: Table) -> Vector:
         column = table[factor.code]
         if column.levels is not None:
             example = f"I({factor.code} == {column.levels.categories.tolist()[-1]!r})"
-            raise MdlmissError(
-                f"The outcome '{factor.code}' is not numeric. For a binary outcome write {example}."
-            )
+            raise MdlmissError(f"The outcome '{factor.code}' is not numeric. For a binary outcome write {example}.")
         return column.values
-    values = learn(
-        replace(numeric_outcome(formula), intercept=False), table.take(observed, formula.variables)
-    )[1]
+    values = learn(replace(numeric_outcome(formula), intercept=False), table.take(observed, formula.variables))[1]
     if values.shape[1] != 1:
         raise MdlmissError(f"The outcome {factor.label} must be a single numeric column.")
     y = np.full(len(table), np.nan)
@@ -231,11 +217,7 @@ def _require_finite(matrix: Matrix, names: Iterable[str], complete: Mask, table:
 def _check_variables(formula: Formula, table: Table) -> None:
     for function in SPECIAL:
         if formula.calls(function):
-            place = (
-                "the model's formula"
-                if function == "smooth"
-                else "missing= and impute=, with groups= and time="
-            )
+            place = "the model's formula" if function == "smooth" else "missing= and impute=, with groups= and time="
             raise MdlmissError(f"{function}() cannot be used in {formula.role} here. It belongs in {place}.")
     for name in formula.variables:
         column = table[name]

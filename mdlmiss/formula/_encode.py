@@ -31,9 +31,7 @@ class _Materializer(PandasMaterializer):
         if spec.structure is None:
             for term in spec.formula:
                 values = [self.factor_cache[factor.expr].values for factor in term.factors]
-                coded = [
-                    v.__wrapped__ for v in values if v.__formulaic_metadata__.kind.value == "categorical"
-                ]
+                coded = [v.__wrapped__ for v in values if v.__formulaic_metadata__.kind.value == "categorical"]
                 width = float(np.prod([float(pd.Series(v).nunique()) for v in coded]))
                 what = f"The term {str(term).replace(SHADOWED, '')}, with {width:,.0f} levels,"
                 advice = "If it identifies subjects or clusters, pass it as groups=; otherwise merge levels."
@@ -47,9 +45,7 @@ class UnseenLevel(MdlmissError):
     """A category that the rows used in fitting did not have."""
 
     def __init__(self, factor: str, levels: str) -> None:
-        super().__init__(
-            f"{factor} has the level {levels}, which the fit did not see. Merge it with a known level."
-        )
+        super().__init__(f"{factor} has the level {levels}, which the fit did not see. Merge it with a known level.")
         self.factor, self.levels = factor, levels
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,9 +79,7 @@ def learn(formula: Formula, table: Table, state: Mapping[str, Any] | None = None
     first = ["Intercept"] if formula.intercept else []
     if all(f.lookup and table[f.code].kind in ("float", "int") for f in formula.factors):
         names = (*first, *map(term_label, formula.terms))
-        return Encoding(formula, None, names, np.arange(-len(first), len(formula.terms))), _products(
-            formula, table
-        )
+        return Encoding(formula, None, names, np.arange(-len(first), len(formula.terms))), _products(formula, table)
     terms = [parts.Term([parts.Factor("1", eval_method="literal")])] * len(first) + [
         parts.Term([parts.Factor(f.code, eval_method="lookup" if f.lookup else "python") for f in term])
         for term in formula.terms
@@ -109,9 +103,7 @@ def _products(formula: Formula, table: Table) -> Matrix:
     for position, term in enumerate(formula.terms, start=formula.intercept):
         for factor in term:
             if table[factor.code].levels is not None:
-                raise MdlmissError(
-                    f"'{factor.code}' was numeric in the fit, but here holds text or categories."
-                )
+                raise MdlmissError(f"'{factor.code}' was numeric in the fit, but here holds text or categories.")
             matrix[:, position] *= table[factor.code].values
     return matrix
 

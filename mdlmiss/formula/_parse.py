@@ -103,12 +103,8 @@ def parse_model(text: object, columns: Collection[str], scope: Mapping[str, Any]
 def parse_right(text: object, role: str, columns: Collection[str], scope: Mapping[str, Any]) -> Formula:
     left, right = _sides(text, role)
     if left is not None:
-        raise MdlmissError(
-            f"{role} takes a right-hand formula, such as '~ x + z'. Remove what precedes the ~."
-        )
-    splines = tuple(
-        tuple((re.sub(r"^smooth\((.*)\)$", _SPLINE, code), how) for code, how in term) for term in right
-    )
+        raise MdlmissError(f"{role} takes a right-hand formula, such as '~ x + z'. Remove what precedes the ~.")
+    splines = tuple(tuple((re.sub(r"^smooth\((.*)\)$", _SPLINE, code), how) for code, how in term) for term in right)
     return _resolve(splines if role in ("missing=", "impute=") else right, role, columns, scope)
 
 
@@ -179,12 +175,7 @@ def column_named_by(node: ast.AST) -> str | None:
     """Return the name that x, `x` or Q("x") stands for."""
     if isinstance(node, ast.Name):
         return node.id.strip("`")
-    if (
-        isinstance(node, ast.Call)
-        and called(node) == "Q"
-        and node.args
-        and isinstance(node.args[0], ast.Constant)
-    ):
+    if isinstance(node, ast.Call) and called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
         return str(node.args[0].value)
     return None
 
@@ -205,9 +196,7 @@ def analyse(
     owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    coded = [
-        column_named_by(n.args[0]) for n in nodes if isinstance(n, ast.Call) and called(n) == "C" and n.args
-    ]
+    coded = [column_named_by(n.args[0]) for n in nodes if isinstance(n, ast.Call) and called(n) == "C" and n.args]
     variables = []
     for node in nodes:
         name = column_named_by(node)
@@ -221,18 +210,14 @@ def analyse(
         if name in columns and not is_tool:
             variables.append(name)
         elif meaning is _UNKNOWN and id(node) in functions:
-            raise MdlmissError(
-                f"The function '{name}', used in {role}, is not defined where fit() is called."
-            )
+            raise MdlmissError(f"The function '{name}', used in {role}, is not defined where fit() is called.")
         elif meaning is _UNKNOWN or not isinstance(node, ast.Name):
             raise unknown_column(name, role, columns)
         else:
             node.id = SHADOWED + name if name in columns else name
             context[node.id] = meaning
     if not variables:
-        raise MdlmissError(
-            f"The term {code} in {role} uses no column of the data. Add its values as a column."
-        )
+        raise MdlmissError(f"The term {code} in {role} uses no column of the data. Add its values as a column.")
     return Factor(
         ast.unparse(tree),
         False,
@@ -261,14 +246,10 @@ def split_smooth(formula: Formula) -> tuple[Formula, Formula | None]:
     tree = syntax_tree(factor.code) if not factor.lookup else None
     alone = len(special) == 1 and len(special[0]) == 1
     if not (alone and isinstance(tree, ast.Call) and called(tree) == "smooth" and len(tree.args) == 1):
-        raise MdlmissError(
-            "A model may hold one smooth(z), of one variable, outside any interaction or function."
-        )
+        raise MdlmissError("A model may hold one smooth(z), of one variable, outside any interaction or function.")
     if tree.keywords:
         raise MdlmissError("smooth() takes no options. Pass bandwidth= to fit() instead.")
     name = column_named_by(tree.args[0])
     inner = Factor.column(name) if name else replace(factor, code=ast.unparse(tree.args[0]), calls=())
-    rest = replace(
-        formula, terms=tuple(term for term in formula.terms if term not in special), intercept=True
-    )
+    rest = replace(formula, terms=tuple(term for term in formula.terms if term not in special), intercept=True)
     return rest, replace(formula, terms=((inner,),), intercept=False)

@@ -51,9 +51,7 @@ class Strata:
         if self.cuts is not None:
             cuts = _numbers(self.cuts, "cuts").ravel()
             if (np.diff(cuts) <= 0).any():
-                raise MdlmissError(
-                    f"The cuts {cuts.tolist()} are out of order. Give them strictly increasing."
-                )
+                raise MdlmissError(f"The cuts {cuts.tolist()} are out of order. Give them strictly increasing.")
             object.__setattr__(self, "cuts", tuple(cuts.tolist()))
         if self.probs is not None and not isinstance(self.probs, str):
             keyed = isinstance(self.probs, Mapping)

@@ -45,12 +45,9 @@ class Separated:
     def features_at(self, values: Vector) -> Matrix:
         """Return the features at other values of the one hidden variable, (..., d)."""
         held = {
-            row: _holding(self.design, self.table, row, {self.hidden[0]: values.ravel()})
-            for row, _ in self.sources
+            row: _holding(self.design, self.table, row, {self.hidden[0]: values.ravel()}) for row, _ in self.sources
         }
-        return np.column_stack([held[row][:, column] for row, column in self.sources]).reshape(
-            *values.shape, -1
-        )
+        return np.column_stack([held[row][:, column] for row, column in self.sources]).reshape(*values.shape, -1)
 
     def combine(self, coefficients: Matrix) -> Matrix:
         """Return the rows sum_m coefficients_m A_m, from (n, d + 1) coefficients."""
@@ -62,10 +59,7 @@ class Separated:
 
     def modifiers(self) -> Matrix:
         """Return the observed quantities that the features interact with, (n, k)."""
-        varying = [
-            loading[:, np.ptp(loading, axis=0) > 1e-9 * np.abs(loading).max()]
-            for loading in self.loadings[1:]
-        ]
+        varying = [loading[:, np.ptp(loading, axis=0) > 1e-9 * np.abs(loading).max()] for loading in self.loadings[1:]]
         return np.hstack(varying)
 
 
@@ -73,9 +67,7 @@ def _holding(design: Design, table: Table, row: int, values: Mapping[str, Vector
     """Evaluate the design at these values, with every other variable as in one row."""
     size = len(next(iter(values.values())))
     columns = {
-        name: table[name].with_values(
-            values[name] if name in values else np.full(size, table[name].values[row])
-        )
+        name: table[name].with_values(values[name] if name in values else np.full(size, table[name].values[row]))
         for name in design.formula.variables
     }
     return design.encoder.apply(Table(columns, pd.RangeIndex(size)))
@@ -84,9 +76,7 @@ def _holding(design: Design, table: Table, row: int, values: Mapping[str, Vector
 def _spanning_rows(matrix: Matrix) -> Rows:
     """Return rows that span the row space, as far apart as can be."""
     scaled = matrix / np.linalg.norm(matrix, axis=0)
-    picks = np.unique(
-        np.r_[: len(matrix) : -(-len(matrix) // _SAMPLE), scaled.argmax(axis=0), scaled.argmin(axis=0)]
-    )
+    picks = np.unique(np.r_[: len(matrix) : -(-len(matrix) // _SAMPLE), scaled.argmax(axis=0), scaled.argmin(axis=0)])
     return picks[qr(scaled[picks].T, mode="r", pivoting=True)[1][: matrix.shape[1]]]
 
 
@@ -116,13 +106,8 @@ def separate(design: Design, table: Table, hidden: tuple[str, ...], complete: Ma
         return Separated(design, table, hidden, sources, loadings, features)
     if 0 < len(sources) <= _MOST_FEATURES:
         donors = _spanning_rows(basis)
-        at = [
-            design.encoder.apply(table.assign({v: np.full(len(table), known[v][k]) for v in hidden}))
-            for k in donors
-        ]
-        loadings = [
-            sum(c * matrix for c, matrix in zip(row, at, strict=True)) for row in inverse(basis[donors])
-        ]
+        at = [design.encoder.apply(table.assign({v: np.full(len(table), known[v][k]) for v in hidden})) for k in donors]
+        loadings = [np.tensordot(row, at, 1) for row in inverse(basis[donors])]
         separated = Separated(design, table, hidden, sources, loadings, features)
         rebuilt = separated.combine(np.column_stack([np.ones(len(table)), features]))
         error = np.abs(rebuilt - design.matrix)[rows].max(axis=0)

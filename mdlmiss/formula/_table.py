@@ -72,9 +72,7 @@ class Table:
 
     def take(self, rows: Rows | Mask, names: Iterable[str] | None = None) -> "Table":
         names = self.columns if names is None else names
-        return Table(
-            {name: self[name].with_values(self[name].values[rows]) for name in names}, self.index[rows]
-        )
+        return Table({name: self[name].with_values(self[name].values[rows]) for name in names}, self.index[rows])
 
     def assign(self, values: Mapping[str, Vector]) -> "Table":
         """Return a copy in which these existing columns hold other values."""
@@ -94,9 +92,7 @@ class Table:
 def describe_rows(index: pd.Index, rows: Mask) -> str:
     """Return, say, "3 rows (labels 17, 204, 311)"."""
     count = int(rows.sum())
-    labels = ", ".join(str(label) for label in index[np.flatnonzero(rows)[:5]]) + (
-        ", ..." if count > 5 else ""
-    )
+    labels = ", ".join(str(label) for label in index[np.flatnonzero(rows)[:5]]) + (", ..." if count > 5 else "")
     return f"{counted(count, 'row')} (label{'' if count == 1 else 's'} {labels})"
 
 

@@ -12,7 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.numerics._linalg import full_rank_columns, inverse, is_positive_definite, solve, weighted_gram
+from mdlmiss.numerics._linalg import (
+    full_rank_columns,
+    inverse,
+    is_positive_definite,
+    solve,
+    triangular_factor,
+    weighted_gram,
+)
 from mdlmiss.numerics._moments import Moments
 from mdlmiss.numerics._newton import Point, minimize
 from mdlmiss.numerics._types import Mask, Matrix, Vector
@@ -72,9 +79,7 @@ class _Criterion:
         params, last, size = self.origin + self.basis @ step, self.best, len(step)
         g = _kept(self.moments.rows(params), self.keep)
         lam = np.zeros(g.shape[1])
-        blank = _State(
-            step, np.inf, np.zeros(size), np.eye(size), np.eye(size), lam, np.zeros((len(lam), size)), False
-        )
+        blank = _State(step, np.inf, np.zeros(size), np.eye(size), np.eye(size), lam, np.zeros((len(lam), size)), False)
         if not np.abs(g).max() < 1e100:
             return blank
         if last is not None and _dual(g, guess := last.lam - last.response @ (step - last.params)).value < 0:
@@ -157,7 +162,7 @@ class ElFit:
     def restricted(self, matrix: Matrix, values: Vector) -> float:
         """Return the likelihood-ratio statistic of a linear hypothesis on the first parameters."""
         influence = self.influence()
-        root = np.linalg.qr(influence, mode="r").T
+        root = triangular_factor(influence).T
         matrix = np.hstack([matrix, np.zeros((len(matrix), len(self.params) - matrix.shape[1]))])
         scaled = matrix @ root
         nearest = self.params + root @ np.linalg.lstsq(scaled, values - matrix @ self.params, rcond=None)[0]
@@ -182,14 +187,10 @@ def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
 def _independent(moments: Moments, params: Vector) -> Mask:
     rows = moments.rows(params)
     if not np.isfinite(rows).all():
-        raise MdlmissError(
-            "The moments are not finite at the starting values. Start elsewhere, and check for gaps."
-        )
+        raise MdlmissError("The moments are not finite at the starting values. Start elsewhere, and check for gaps.")
     keep = full_rank_columns(rows, _DEPENDENT)
     if keep.sum() >= len(rows):
-        raise MdlmissError(
-            f"{len(rows)} independent rows are too few for {len(keep)} moments. Use fewer moments."
-        )
+        raise MdlmissError(f"{len(rows)} independent rows are too few for {len(keep)} moments. Use fewer moments.")
     return keep
 
 
@@ -201,9 +202,7 @@ def _from(moments: Moments, start: Vector) -> ElFit:
                 f"There are {len(start)} parameters but only {keep.sum()} linearly independent moments, so the "
                 "parameters are not identified. Add moments or remove parameters."
             )
-        minimum = minimize(
-            _Criterion(moments, keep, start, np.eye(len(start))), np.zeros(len(start)), tolerance=1e-9
-        )
+        minimum = minimize(_Criterion(moments, keep, start, np.eye(len(start))), np.zeros(len(start)), tolerance=1e-9)
         state, params = minimum.state, start + minimum.params
         if keep.all() or not minimum.converged or (now := _independent(moments, params)).sum() <= keep.sum():
             break

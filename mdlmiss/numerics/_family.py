@@ -42,9 +42,7 @@ def _normal_density(eta: Array) -> Array:
 
 IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, np.zeros_like)
 LOG = Link("log", np.log, np.exp, np.exp, np.exp)
-LOGIT = Link(
-    "logit", logit, _logistic, _logistic_density, lambda eta: -_logistic_density(eta) * np.tanh(eta / 2)
-)
+LOGIT = Link("logit", logit, _logistic, _logistic_density, lambda eta: -_logistic_density(eta) * np.tanh(eta / 2))
 PROBIT = Link("probit", ndtri, ndtr, _normal_density, lambda eta: -eta * _normal_density(eta))
 _LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT)}
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
@@ -99,9 +97,7 @@ def as_family(family: Any) -> Family:
         )
     theirs, name = family.link, type(family).__name__.lower()
     link_name = type(theirs).__name__.lower()
-    link = _LINKS.get(link_name) or Link(
-        link_name, theirs, theirs.inverse, theirs.inverse_deriv, theirs.inverse_deriv2
-    )
+    link = _LINKS.get(link_name) or Link(link_name, theirs, theirs.inverse, theirs.inverse_deriv, theirs.inverse_deriv2)
     if name in FAMILIES:
         known = FAMILIES[name]
         return Family(name, link, known.variance, known.variance_slope, known.low, known.high, family)

@@ -58,12 +58,7 @@ class Glm:
 
     @property
     def leverage(self) -> Vector:
-        return (
-            np.einsum("ij,ij->i", tall_product(self.x, self.bread), self.x)
-            * self.weights
-            * self.gain
-            * self.slope
-        )
+        return np.einsum("ij,ij->i", tall_product(self.x, self.bread), self.x) * self.weights * self.gain * self.slope
 
     def direction(self, sensitivity: Matrix) -> Matrix:
         """Return the derivative of a statistic with respect to each row's `pull`, (n, p).
@@ -131,7 +126,6 @@ def _start(x: Matrix, y: Vector, weights: Vector, family: Family) -> Vector:
         eta = float(family.link.predictor(np.array(mean)))
     if not np.isfinite(eta):
         raise MdlmissError(
-            f"The outcome's mean, {mean:.4g}, is outside the range of the {family.link.name} link. "
-            "Choose another link."
+            f"The outcome's mean, {mean:.4g}, is outside the range of the {family.link.name} link. Choose another link."
         )
     return solve(x.T @ x, x.sum(axis=0)) * eta

@@ -53,13 +53,18 @@ def independent_columns(gram: Matrix, tolerance: float = 1e-12) -> Mask:
     return keep
 
 
+def triangular_factor(x: Matrix) -> Matrix:
+    """Return an upper-triangular R with R' R = x' x."""
+    return np.asarray(np.linalg.qr(x, mode="r"))
+
+
 def full_rank_columns(x: Matrix, tolerance: float = 1e-13) -> Mask:
     """Flag the columns of x of whose sum of squares the earlier ones leave more than `tolerance`."""
     keep = independent_columns(x.T @ x, max(tolerance, 1e-8))
     if keep.all():
         return keep
     # The Gram matrix has lost half the digits: decide on the triangular factor instead.
-    factor = np.linalg.qr(x, mode="r")
+    factor = triangular_factor(x)
     basis = np.zeros((len(factor), 0))
     for k, column in enumerate(factor.T):
         left = column - basis @ (basis.T @ column)

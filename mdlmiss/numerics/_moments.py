@@ -53,9 +53,7 @@ class PlainMoments:
             return DenseJacobian(np.ascontiguousarray(np.moveaxis(self._jacobian(params), -1, 0)))
         rows = self._rows(params)
         size = np.einsum("jr,jr->r", rows, rows) + 1e-300
-        steps = (
-            1e-5 * np.where(params == 0, 1.0, np.abs(params)) if self._steps is None else self._steps.copy()
-        )
+        steps = 1e-5 * np.where(params == 0, 1.0, np.abs(params)) if self._steps is None else self._steps.copy()
         values = np.empty((len(params), *rows.shape))
         for k in range(len(params)):
             # A step is right when it moves the moments by about 1e-5 of their size, whatever the units.
@@ -112,9 +110,7 @@ def novel_combinations(rows: Matrix, essential: int, tolerance: float, *, like_f
         return identity[:, columns[kept]] @ whitener(yardstick[:, kept]) if kept.any() else identity[:, :0]
 
     first = basis(np.arange(essential), rows[:, :essential])
-    rest = basis(
-        np.arange(essential, size), rows[:, : size - essential] if like_first else rows[:, essential:]
-    )
+    rest = basis(np.arange(essential, size), rows[:, : size - essential] if like_first else rows[:, essential:])
     gram = rows.T @ rows / len(rows)
     overlap = first.T @ gram @ rest
     left, directions = np.linalg.eigh(rest.T @ gram @ rest - overlap.T @ overlap)

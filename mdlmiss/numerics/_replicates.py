@@ -69,9 +69,7 @@ def run_replicates(
     if seed is not None:
         _require_whole("seed", seed, lambda value: value >= 0, "a whole number, 0 or more")
     if n_jobs is not None:
-        _require_whole(
-            "n_jobs", n_jobs, lambda value: value != 0, "a number of workers, or -1 for every core"
-        )
+        _require_whole("n_jobs", n_jobs, lambda value: value != 0, "a number of workers, or -1 for every core")
     seeds = np.random.SeedSequence(seed).spawn(reps)
     size = -(-reps // _MOST_BATCHES)
     batches = (delayed(_run_batch)(task, seeds[start : start + size]) for start in range(0, reps, size))
@@ -95,9 +93,7 @@ def _require_whole(name: str, value: Any, fits: Callable[[Any], bool], wanted: s
         raise MdlmissError(f"{name}={value!r} must be {wanted}.")
 
 
-def _run_batch(
-    task: Callable[[np.random.Generator], T], seeds: Sequence[np.random.SeedSequence]
-) -> list[T | Failure]:
+def _run_batch(task: Callable[[np.random.Generator], T], seeds: Sequence[np.random.SeedSequence]) -> list[T | Failure]:
     with _one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", MdlmissWarning)
         return [attempt(task, np.random.default_rng(seed)) for seed in seeds]

@@ -30,7 +30,7 @@ class Index:
         return self.offset + self.design @ (params[self.block] if self.design.shape[1] else np.zeros(0))
 
     def take(self, rows: Rows) -> "Index":
-        offset = self.offset if np.isscalar(self.offset) else np.asarray(self.offset)[rows]
+        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
         return replace(self, design=self.design[rows], offset=offset)
 
 
@@ -146,9 +146,7 @@ class View:
         outputs = part.function(*indices)
         return {name: outputs[name]() for name in self.moments if name in part.outputs}
 
-    def _evaluate(
-        self, params: Vector
-    ) -> tuple[list[tuple[list[Vector], dict[str, Matrix]]], dict[str, slice]]:
+    def _evaluate(self, params: Vector) -> tuple[list[tuple[list[Vector], dict[str, Matrix]]], dict[str, slice]]:
         if self._last is None or self._last[0] != params.tobytes():
             values = self.at(params).values
             indices = [[index.value(values) for index in part.indices] for part in self.parts]
@@ -179,9 +177,7 @@ class View:
                 for name, block in self._wanted(part, [*values[:k], shifted, *values[k + 1 :]]).items():
                     if (slope := (block - blocks[name]) / step).any():
                         rows = slice(None) if part.rows is None else part.rows
-                        pieces.append(
-                            _Piece(rows, where[name], self.params[index.block], slope, index.design)
-                        )
+                        pieces.append(_Piece(rows, where[name], self.params[index.block], slope, index.design))
         return _IndexJacobian(self.system, (where[self.moments[-1]].stop, len(params)), pieces)
 
     def equations(self, params: Vector) -> tuple[Matrix, Matrix]:

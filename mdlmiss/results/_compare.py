@@ -52,26 +52,18 @@ def compare(*results: Results, labels: Sequence[str] | None = None, alpha: float
         raise MdlmissError("compare() takes the results of fit(), as separate arguments.")
     if labels is None:
         counts = Counter(one.method for one in results)
-        labels = [
-            one.method + (f" ({k})" if counts[one.method] > 1 else "")
-            for k, one in enumerate(results, start=1)
-        ]
+        labels = [one.method + (f" ({k})" if counts[one.method] > 1 else "") for k, one in enumerate(results, start=1)]
     if isinstance(labels, str) or len(set(labels)) != len(labels) or len(labels) != len(results):
         raise MdlmissError(f"labels= must hold {len(results)} distinct names, one for each fit.")
     fits = dict(zip(map(str, labels), results, strict=True))
     cells = {
         label: {term: with_error(value, one.bse[term]) for term, value in one.params.items()}
-        | (
-            {}
-            if one.sigma is None or one.sigma_se is None
-            else {"(sigma)": with_error(one.sigma, one.sigma_se)}
-        )
+        | ({} if one.sigma is None or one.sigma_se is None else {"(sigma)": with_error(one.sigma, one.sigma_se)})
         for label, one in fits.items()
     }
     terms = list(dict.fromkeys(term for column in cells.values() for term in column))
     footer = {
-        label: {"(observations)": f"{one.nobs:,}", "(standard errors)": one.cov_type}
-        for label, one in fits.items()
+        label: {"(observations)": f"{one.nobs:,}", "(standard errors)": one.cov_type} for label, one in fits.items()
     }
     table = pd.concat([pd.DataFrame(cells).reindex(terms).fillna(""), pd.DataFrame(footer)])
     remarks = [f"Warning ({label}): {text}" for label, one in fits.items() for text in one.warnings]

@@ -68,9 +68,7 @@ class Diagnostics(Summary):
         return iter(self.checks)
 
 
-def diagnose(
-    analysis: Analysis | None, estimate: Estimate, report: Report, names: Sequence[str]
-) -> Diagnostics:
+def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, names: Sequence[str]) -> Diagnostics:
     """`analysis` is the one that was run, with its data-driven choices settled."""
     checks = {}
     if report.weightings:
@@ -89,19 +87,15 @@ def diagnose(
         checks["overidentification"] = _overidentification(estimate)
     if "Attrition" in report.tables:
         table = report.tables["Attrition"]
-        reading = f"{table['missing (%)'].iloc[-1]:.0f}% had left by the last visit. Later means lean most on the working models."
+        reading = f"{table['missing (%)'].iloc[-1]:.0f}% had left by the last visit, which leans most on the models."
         checks["attrition"] = Check("Attrition", table.copy(), reading)
     if estimate.influence is not None and names:
         checks["influence"] = _influence(estimate, names)
     flagged = [check.title.lower() for check in checks.values() if check.flagged]
-    sections = [
-        Section(paragraphs=[f"Needs a look: {'; '.join(flagged)}." if flagged else "Nothing is flagged."])
-    ]
+    sections = [Section(paragraphs=[f"Needs a look: {'; '.join(flagged)}." if flagged else "Nothing is flagged."])]
     for check in checks.values():
         table = check.table.drop(columns="standard error", errors="ignore")
-        sections.append(
-            Section(check.title + " [flagged]" * check.flagged, table=table, paragraphs=[check.reading])
-        )
+        sections.append(Section(check.title + " [flagged]" * check.flagged, table=table, paragraphs=[check.reading]))
     return Diagnostics("Diagnostics", sections, MappingProxyType(checks))
 
 
@@ -171,9 +165,7 @@ def _working_model(spec: Spec, fits: Sequence[Fitted]) -> Check:
         predicted.append(fit.glm.mean[fit.glm.used])
         observed.append(fit.glm.y[fit.glm.used])
     values = calibration(np.concatenate(predicted), np.concatenate(observed))
-    table = pd.DataFrame(values, columns=["rows", "predicted", "observed", "standard error"]).astype(
-        {"rows": int}
-    )
+    table = pd.DataFrame(values, columns=["rows", "predicted", "observed", "standard error"]).astype({"rows": int})
     table.index = pd.RangeIndex(1, len(table) + 1, name="group")
     test = ChiSquaredTest("Lack-of-fit test", "no further term is needed", statistic, df)
     flagged = test.pvalue < _LEVEL
@@ -183,9 +175,7 @@ def _working_model(spec: Spec, fits: Sequence[Fitted]) -> Check:
         else "No lack of fit shows. The data cannot show whether gaps depend on what was not observed."
     )
     title = f"{WORKING_TITLES[fits[0].key]}: calibration and lack of fit"
-    return Check(
-        title, table, reading if df else "The model is saturated, or has too few rows to test.", flagged, test
-    )
+    return Check(title, table, reading if df else "The model is saturated, or has too few rows to test.", flagged, test)
 
 
 def _distribution(ranks: Vector) -> Check:
@@ -206,9 +196,7 @@ def _neighbourhoods(report: Report) -> Check:
     found = report.neighbourhoods
     assert found is not None
     effective = np.quantile(found.effective[found.effective > 0], [0, 0.05, 0.5, 1])
-    table = pd.DataFrame(
-        [effective], index=["effective neighbours"], columns=["least", "5%", "median", "most"]
-    )
+    table = pd.DataFrame([effective], index=["effective neighbours"], columns=["least", "5%", "median", "most"])
     flagged = found.at_hull > 0.1 * found.centres
     reading = (
         f"{found.at_hull:,} of {found.centres:,} centres are at the hull, where nearby residuals barely straddle zero. "
@@ -247,18 +235,14 @@ def _overidentification(estimate: Estimate) -> Check:
     assert estimate.likelihood is not None
     test, weights = overidentification(estimate.likelihood), estimate.likelihood.weights
     quantiles = np.quantile(len(weights) * weights, [0, 0.05, 0.5, 0.95, 1])
-    table = pd.DataFrame(
-        [quantiles], index=["n times EL weight"], columns=["least", "5%", "median", "95%", "most"]
-    )
+    table = pd.DataFrame([quantiles], index=["n times EL weight"], columns=["least", "5%", "median", "95%", "most"])
     flagged = test.pvalue < _LEVEL
     reading = f"{test._brief()}. " + (
         "The moment conditions conflict, so a model is probably wrong and the estimate biased."
         if flagged
         else "The moment conditions agree. Weights near 1 mean that little tilting was needed."
     )
-    return Check(
-        "Over-identification", table, reading if test.df else "No moment is left over to test.", flagged, test
-    )
+    return Check("Over-identification", table, reading if test.df else "No moment is left over to test.", flagged, test)
 
 
 def standardised_influence(estimate: Estimate) -> Matrix:
@@ -274,5 +258,7 @@ def _influence(estimate: Estimate, names: Sequence[str]) -> Check:
     table = pd.DataFrame(
         {"term": np.array(names)[terms], "standard errors": shifts[top, terms]}, index=estimate.units[top]
     )
-    reading = f"Leaving out any one row or subject would move a coefficient by at most about {np.abs(shifts).max():.2f} standard errors."
+    reading = (
+        f"No one row or subject moves a coefficient by more than about {np.abs(shifts).max():.2f} standard errors."
+    )
     return Check("Most influential rows or subjects", table, reading)

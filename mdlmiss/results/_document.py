@@ -65,9 +65,7 @@ class Section:
             [f"{value:.1f}" if short else value for value, short in zip(row, percent, strict=True)]
             for row in self.table.itertuples(index=False, name=None)
         ]
-        return header, [
-            [*map(str, label), *map(number, row)] for label, row in zip(labels, cells, strict=True)
-        ]
+        return header, [[*map(str, label), *map(number, row)] for label, row in zip(labels, cells, strict=True)]
 
     def alignment(self) -> list[str]:
         assert self.table is not None
@@ -108,15 +106,11 @@ class Summary:
                 parts.append(f"<h4>{html.escape(section.heading)}</h4>")
             if section.facts:
                 facts = list(section.facts.items())
-                parts.append(
-                    str(tabulate(facts, tablefmt="html", disable_numparse=True, colalign=("left", "left")))
-                )
+                parts.append(str(tabulate(facts, tablefmt="html", disable_numparse=True, colalign=("left", "left"))))
             if section.table is not None:
                 header, rows = section.grid()
                 align = section.alignment() if rows else None
-                parts.append(
-                    str(tabulate(rows, header, tablefmt="html", disable_numparse=True, colalign=align))
-                )
+                parts.append(str(tabulate(rows, header, tablefmt="html", disable_numparse=True, colalign=align)))
             parts += [f"<p>{html.escape(paragraph)}</p>" for paragraph in section.paragraphs]
         return '<div class="mdlmiss">\n' + "\n".join(parts) + "\n</div>"
 

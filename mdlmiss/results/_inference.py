@@ -30,9 +30,7 @@ def two_sided(z: Vector) -> Vector:
     return 2 * ndtr(-np.abs(z))
 
 
-def coefficient_table(
-    names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float
-) -> pd.DataFrame:
+def coefficient_table(names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float) -> pd.DataFrame:
     margin = critical_value(alpha) * errors
     columns = {
         "coef": estimates,
@@ -79,9 +77,7 @@ class ChiSquaredTest:
 
 
 def overidentification(likelihood: Likelihood) -> ChiSquaredTest:
-    return ChiSquaredTest(
-        "Over-identification test", "every moment has mean 0", likelihood.statistic, likelihood.df
-    )
+    return ChiSquaredTest("Over-identification test", "every moment has mean 0", likelihood.statistic, likelihood.df)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,15 +140,11 @@ def distinct(matrix: Matrix, values: Vector, errors: Vector) -> tuple[Matrix, Ve
 
 def wald_statistic(gap: Vector, cov: Matrix) -> float:
     if not independent_columns(cov, 1e-12).all():
-        raise MdlmissError(
-            "The covariance of these contrasts is singular: there are too few clusters or replicates."
-        )
+        raise MdlmissError("The covariance of these contrasts is singular: there are too few clusters or replicates.")
     return float(gap @ solve(cov, gap))
 
 
-def profile_interval(
-    likelihood: Likelihood, params: Vector, errors: Vector, k: int, alpha: float
-) -> list[float]:
+def profile_interval(likelihood: Likelihood, params: Vector, errors: Vector, k: int, alpha: float) -> list[float]:
     """Return where the likelihood ratio for coefficient k crosses its critical value; infinite if it never does."""
     from scipy.optimize import brentq
 

@@ -58,9 +58,7 @@ def missing_patterns(data: Any, columns: Sequence[str] | None = None) -> Missing
     MissingPatterns
     """
     source = Source(data)
-    names = list(
-        dict.fromkeys(source.names if columns is None else [columns] if isinstance(columns, str) else columns)
-    )
+    names = list(dict.fromkeys(source.names if columns is None else [columns] if isinstance(columns, str) else columns))
     if not names or not len(source.index):
         raise MdlmissError("The data have no rows, or no columns.")
     gaps = pd.DataFrame({name: source.series(name, "columns=").isna().to_numpy() for name in names})
@@ -75,9 +73,7 @@ def missing_patterns(data: Any, columns: Sequence[str] | None = None) -> Missing
         "Patterns": f"{len(patterns):,}, {'' if monotone else 'not '}monotone",
     } | ({"Data": "simulated"} if source.simulated else {})
     listed = pd.DataFrame({"rows": counts[:_SHOWN], "%": 100 * counts[:_SHOWN] / len(gaps)})
-    listed["missing"] = [
-        ", ".join(patterns.columns[row]) or "nothing" for row in patterns.to_numpy()[:_SHOWN]
-    ]
+    listed["missing"] = [", ".join(patterns.columns[row]) or "nothing" for row in patterns.to_numpy()[:_SHOWN]]
     rest = [f"And {counted(len(patterns) - _SHOWN, 'rarer pattern')}."] if len(patterns) > _SHOWN else []
     variables = pd.DataFrame({"missing": by_variable, "%": 100 * by_variable / len(gaps)})[by_variable > 0]
     sections = [

@@ -38,9 +38,7 @@ def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: f
     return figure
 
 
-def plot_diagnostics(
-    found: Diagnostics, estimate: Estimate, report: Report, curve: pd.DataFrame | None
-) -> Any:
+def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, curve: pd.DataFrame | None) -> Any:
     draw: list[Callable[[Any], None]] = [] if curve is None else [partial(_curve, curve)]
     if "attrition" in found:
         draw.append(partial(_attrition, found["attrition"].table))
@@ -49,32 +47,22 @@ def plot_diagnostics(
         draw.append(partial(_histogram, weights, "Inverse-probability weights", "weight"))
         if len(found["balance"].table):
             draw.append(partial(_balance, found["balance"].table))
-    draw += [
-        partial(_calibration, found[key].table, title)
-        for key, title in WORKING_TITLES.items()
-        if key in found
-    ]
+    draw += [partial(_calibration, found[key].table, title) for key, title in WORKING_TITLES.items() if key in found]
     draw += [partial(_pp, fit.ranks()) for fit in report.working if fit.ranks is not None]
     if report.neighbourhoods is not None:
         effective = report.neighbourhoods.effective
         draw.append(partial(_histogram, effective[effective > 0], "Neighbourhoods", "effective neighbours"))
     if "bandwidths" in found:
         draw.append(
-            partial(
-                _bandwidths, (found["bandwidths"].table - estimate.params) / np.sqrt(np.diag(estimate.cov))
-            )
+            partial(_bandwidths, (found["bandwidths"].table - estimate.params) / np.sqrt(np.diag(estimate.cov)))
         )
     if estimate.likelihood is not None:
         weights = estimate.likelihood.weights
-        draw.append(
-            partial(_histogram, len(weights) * weights, "Empirical likelihood weights", "n times weight")
-        )
+        draw.append(partial(_histogram, len(weights) * weights, "Empirical likelihood weights", "n times weight"))
     if "influence" in found:
         shifts = np.abs(standardised_influence(estimate)).max(axis=1)
         draw.append(
-            partial(
-                _histogram, shifts, "Influence of each row or subject", "largest shift, in standard errors"
-            )
+            partial(_histogram, shifts, "Influence of each row or subject", "largest shift, in standard errors")
         )
     if not draw:
         raise MdlmissError("This method has no diagnostics to draw.")
@@ -160,9 +148,7 @@ def pattern_grid(gaps: pd.DataFrame, counts: pd.Series) -> Any:
     figure = _figure(3.5 + 0.3 * gaps.shape[1], 2 + 0.28 * len(gaps))
     grid, bars = figure.subplots(1, 2, sharey=True, width_ratios=[0.3 * gaps.shape[1] + 0.5, 2.5])
     edges = [np.arange(size + 1) - 0.5 for size in gaps.shape[::-1]]
-    grid.pcolormesh(
-        *edges, gaps.to_numpy(dtype=float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white"
-    )
+    grid.pcolormesh(*edges, gaps.to_numpy(dtype=float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white")
     grid.set_xticks(range(gaps.shape[1]), _plain(gaps.columns), rotation=90)
     grid.set(yticks=[], ylabel="pattern", ylim=(len(gaps) - 0.5, -0.5))
     bars.bar_label(bars.barh(range(len(gaps)), counts, color="0.6"), padding=2, fmt="{:,.0f}")

@@ -20,10 +20,10 @@ def reported_names(spec: Spec) -> tuple[str, ...]:
 
 def predict(spec: Spec, estimate: Estimate, new: Any) -> pd.Series:
     if new is None:
-        x, z, index = spec.design.matrix, spec.smooth and spec.smooth.matrix, spec.table.index
+        x, z, index = spec.design.matrix, None if spec.smooth is None else spec.smooth.matrix, spec.table.index
     else:
         table = Source(new).table(dict.fromkeys(spec.covariates.variables, "the formula"))
-        x, z = spec.design.encoder.apply(table), spec.smooth and spec.smooth.encoder.apply(table)
+        x, z = spec.design.encoder.apply(table), None if spec.smooth is None else spec.smooth.encoder.apply(table)
         index = table.index
     return pd.Series(_mean(spec, estimate, x, z), index=index)
 
@@ -49,9 +49,7 @@ def _within(curve: Curve, points: Vector) -> Vector:
 
 def curve_table(spec: Spec, curve: Curve, points: Any, alpha: float) -> pd.DataFrame:
     assert spec.smooth is not None
-    points = (
-        np.linspace(*curve.limits, 101) if points is None else np.atleast_1d(np.asarray(points, dtype=float))
-    )
+    points = np.linspace(*curve.limits, 101) if points is None else np.atleast_1d(np.asarray(points, dtype=float))
     if np.isnan(points).any():
         raise MdlmissError("The points at which to evaluate the curve hold NaN. Remove it.")
     values, errors = _within(curve, points), curve.errors(points)

@@ -67,9 +67,7 @@ class Results:
 
     def _model(self, what: str) -> Analysis:
         if self._analysis is None:
-            raise MdlmissError(
-                f"{what} needs a regression from fit(). This result comes from empirical_likelihood()."
-            )
+            raise MdlmissError(f"{what} needs a regression from fit(). This result comes from empirical_likelihood().")
         return self._analysis
 
     @property
@@ -198,11 +196,7 @@ class Results:
             "statistic": self.tvalues,
             "p_value": self.pvalues,
         }
-        return (
-            pd.DataFrame(columns | {"conf_low": ends[0], "conf_high": ends[1]})
-            .rename_axis("term")
-            .reset_index()
-        )
+        return pd.DataFrame(columns | {"conf_low": ends[0], "conf_high": ends[1]}).rename_axis("term").reset_index()
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the coefficient table, with what was assumed and how it was estimated."""
@@ -240,9 +234,7 @@ class Results:
     def el_weights(self) -> pd.Series:
         """The empirical likelihood's probability of each row, or of each cluster if there are `groups`."""
         groups = self._analysis and self._analysis.spec.groups
-        return pd.Series(
-            self._likelihood().weights, index=groups.labels if groups else self._estimate.units, copy=True
-        )
+        return pd.Series(self._likelihood().weights, index=groups.labels if groups else self._estimate.units, copy=True)
 
     @property
     def n_dropped_moments(self) -> int:
@@ -252,9 +244,7 @@ class Results:
     def _likelihood(self, *, ratios: bool = False) -> Likelihood:
         likelihood = self._estimate.likelihood
         if likelihood is None:
-            raise MdlmissError(
-                f"Method '{self.method}' is not an empirical likelihood of moments. Use Wald inference."
-            )
+            raise MdlmissError(f"Method '{self.method}' is not an empirical likelihood of moments. Use Wald inference.")
         if ratios and not (likelihood.has_ratios and self.converged):
             raise MdlmissError(
                 "Likelihood ratios are not chi-squared here: the fit did not converge, or the method holds an "
@@ -301,12 +291,8 @@ class Results:
     def replicates(self) -> pd.DataFrame:
         """The estimates of the bootstrap replicates that succeeded."""
         if self._bootstrap is None:
-            raise MdlmissError(
-                "There are no bootstrap replicates. Call bootstrap() first, and use what it returns."
-            )
-        return pd.DataFrame(
-            np.array(self._bootstrap.results)[:, : len(self._names)], columns=list(self._names)
-        )
+            raise MdlmissError("There are no bootstrap replicates. Call bootstrap() first, and use what it returns.")
+        return pd.DataFrame(np.array(self._bootstrap.results)[:, : len(self._names)], columns=list(self._names))
 
     @property
     def n_failed(self) -> int:
@@ -324,9 +310,7 @@ class Results:
         return plot_diagnostics(self.diagnostics(), self._estimate, self._report, curve)
 
     def __repr__(self) -> str:
-        return (
-            f"<mdlmiss.Results: {self.problem.lower()}, method '{self.method}', {self.nobs:,} observations>"
-        )
+        return f"<mdlmiss.Results: {self.problem.lower()}, method '{self.method}', {self.nobs:,} observations>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # formulas may hold the user's own lambdas and local functions

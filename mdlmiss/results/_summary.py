@@ -52,11 +52,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
         table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results.conf_int(
             alpha, method="percentile"
         ).to_numpy()
-    below = (
-        []
-        if results.sigma is None
-        else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
-    )
+    below = [] if results.sigma is None else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]
     remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]

@@ -50,9 +50,7 @@ class WorkingModel:
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table of coefficients."""
         params, errors = self.params, self.bse.to_numpy()
-        table = coefficient_table(
-            params.index, params.to_numpy(), errors, z_values(params.to_numpy(), errors), alpha
-        )
+        table = coefficient_table(params.index, params.to_numpy(), errors, z_values(params.to_numpy(), errors), alpha)
         facts = {fit.part or "Model": fit.description for fit in self._fits}
         return Summary(WORKING_TITLES[self._fits[0].key], [Section(facts=facts), Section(table=table)])
 

@@ -40,9 +40,7 @@ class SimulationDesign:
 
     def __post_init__(self) -> None:
         if any(len(values) != len(self.truth) for pair in self.published.values() for values in pair):
-            raise MdlmissError(
-                "published= must give a bias and a standard deviation for each term of truth=."
-            )
+            raise MdlmissError("published= must give a bias and a standard deviation for each term of truth=.")
 
 
 def figures(

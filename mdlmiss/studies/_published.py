@@ -36,9 +36,7 @@ _KNOWN, _AUXILIARY = (
     {"auxiliary": "~ sex + age + smoke"},
 )
 _BY_INSTITUTION = {"selection": Strata(by=["instit"])}
-_NO_BANDWIDTH = (
-    "The paper does not state its bandwidth, so its CEL figures can be matched only approximately."
-)
+_NO_BANDWIDTH = "The paper does not state its bandwidth, so its CEL figures can be matched only approximately."
 
 ANALYSES = {
     "bsi": Published(
@@ -62,7 +60,8 @@ ANALYSES = {
             ),
         },
         [
-            "Our CEL errors allow for the bandwidth, and the thesis's do not. Complete cases have classical errors in both."
+            "Our CEL errors allow for the bandwidth, and the thesis's do not. "
+            "Complete cases have classical errors in both."
         ],
         [_NO_BANDWIDTH],
     ),
@@ -104,9 +103,7 @@ ANALYSES = {
                 "0.405 0.204, -0.227 0.187",
             ),
         },
-        [
-            "The paper's CEL errors take the bandwidth to be 0, which makes them too small for continuous covariates."
-        ],
+        ["The paper's CEL errors take the bandwidth to be 0, which makes them too small for continuous covariates."],
         [_NO_BANDWIDTH],
     ),
     "yss": Published(
@@ -156,7 +153,8 @@ ANALYSES = {
         },
         findings=[
             "These figures do not match the thesis's, and cannot. Its stated subset of pbcseq has 129 patients and 943 "
-            "rows, where it reports 127 and 919, and even plain least squares on the available rows gives a slope of 1.165 "
+            "rows, where it reports 127 and 919, and even plain least squares on the available rows gives a slope "
+            "of 1.165 "
             "against its 0.521. The difference is in the data analysed, not in the handling of gaps."
         ],
     ),
@@ -245,8 +243,10 @@ ANALYSES = {
             ),
         },
         [
-            "No open copy of GAW17 was found. The rows for cml and sw are from Table 3.3, and those for el3 to el5 from "
-            "Table 4.6, which used another phase-2 sample and appears to call them EL5 to EL7. 'sat' also stratifies by "
+            "No open copy of GAW17 was found. The rows for cml and sw are from Table 3.3, "
+            "and those for el3 to el5 from "
+            "Table 4.6, which used another phase-2 sample and appears to call them EL5 to EL7. "
+            "'sat' also stratifies by "
             "smoking and by age above its median."
         ],
         prepare=lambda data: data.assign(older=data.age >= data.age.median()),
@@ -262,7 +262,8 @@ ANALYSES = {
             "ipw": (_method("ipw", **_BY_INSTITUTION), ""),
         },
         [
-            "Central histology (uh) is used for 1,358 of 4,028 children, in strata of relapse by local histology. sw and "
+            "Central histology (uh) is used for 1,358 of 4,028 children, in strata of relapse by local histology. "
+            "sw and "
             "cml assume that local histology adds nothing once the central one is known; ipw does not."
         ],
     ),

@@ -28,11 +28,7 @@ def reproduce(name: str, *, download: bool = False) -> Summary:
     """Run an analysis on its real data if they are at hand, and otherwise on the simulated stand-in."""
     study, advice = require_analysis(name), ""
     try:
-        data = (
-            datasets.load(name, download=download)
-            if name in datasets.names()
-            else datasets.load(f"{name}-sim")
-        )
+        data = datasets.load(name, download=download) if name in datasets.names() else datasets.load(f"{name}-sim")
     except OriginalNotFound:
         data, advice = (
             datasets.load(f"{name}-sim"),
@@ -58,9 +54,7 @@ def reproduce(name: str, *, download: bool = False) -> Summary:
         groups.append(pd.DataFrame(group, index=[term.removesuffix("_full") for term in shown.params.index]))
     tables = _packed(groups)
     notes = [*study.notes, *([] if simulated else study.findings), *remarks]
-    return Summary(
-        title, [Section(paragraphs=opening), *(Section(table=t) for t in tables), Section(paragraphs=notes)]
-    )
+    return Summary(title, [Section(paragraphs=opening), *(Section(table=t) for t in tables), Section(paragraphs=notes)])
 
 
 def _packed(groups: list[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -59,12 +59,8 @@ class Simulation:
             pairs = zip(table[name], table[f"{name}_mcse"], strict=True)
             shown[name] = ["" if np.isnan(v) else f"{v:.{digits}f} ({e:.{digits}f})" for v, e in pairs]
             if table.get(f"published_{name}", pd.Series()).notna().any():
-                shown[f"paper {name}"] = [
-                    "" if np.isnan(v) else f"{v:.3f}" for v in table[f"published_{name}"]
-                ]
-        remarks = [
-            f"{label}: {n:,} failed. {cause}" for label, c in self.failures.items() for cause, n in c.items()
-        ]
+                shown[f"paper {name}"] = ["" if np.isnan(v) else f"{v:.3f}" for v in table[f"published_{name}"]]
+        remarks = [f"{label}: {n:,} failed. {cause}" for label, c in self.failures.items() for cause, n in c.items()]
         fallbacks = table["fell_back"].groupby(level=0, sort=False).first()
         remarks += [f"{label}: {n:,} fell back to a simpler method." for label, n in fallbacks.items() if n]
         sections = [Section(facts=self._heading), Section(table=pd.DataFrame(shown, index=table.index))]
@@ -114,31 +110,21 @@ def simulate(
     size = study.n if n is None else n
     if isinstance(size, bool) or not isinstance(size, Integral) or size < 2:
         raise MdlmissError(f"n={size!r} must be a whole number, 2 or more.")
-    drawn = run_replicates(
-        partial(_replicate, study, size), reps, seed, n_jobs, scheduler=scheduler, progress=progress
-    )
+    drawn = run_replicates(partial(_replicate, study, size), reps, seed, n_jobs, scheduler=scheduler, progress=progress)
     if not drawn.results:
         raise MdlmissError(f"The generator failed in every replicate: {drawn.failures.most_common(1)[0][0]}")
     tables, estimates, errors, failures = {}, {}, {}, {}
     for label in study.fits:
         outcomes = [o if isinstance(o, Failure) else o[label] for o in drawn.outcomes]
-        values = np.array(
-            [np.full((3, len(study.truth)), np.nan) if isinstance(o, Failure) else o for o in outcomes]
-        )
+        values = np.array([np.full((3, len(study.truth)), np.nan) if isinstance(o, Failure) else o for o in outcomes])
         failures[label] = dict(Counter(o.reason for o in outcomes if isinstance(o, Failure)))
-        estimates[label], errors[label] = (
-            pd.DataFrame(values[:, k], columns=list(study.truth)) for k in (0, 1)
-        )
+        estimates[label], errors[label] = (pd.DataFrame(values[:, k], columns=list(study.truth)) for k in (0, 1))
         table = _performance(estimates[label] - pd.Series(study.truth), errors[label])
         table["published_bias"], table["published_sd"] = study.published.get((size, label), (np.nan, np.nan))
         failed = sum(failures[label].values())
-        tables[label] = table.assign(
-            used=reps - failed, failed=failed, fell_back=int(np.nansum(values[:, 2, 0]))
-        )
+        tables[label] = table.assign(used=reps - failed, failed=failed, fell_back=int(np.nansum(values[:, 2, 0])))
     heading = {
-        "Design": ": ".join(
-            filter(None, [design if isinstance(design, str) else "your own", study.description])
-        )
+        "Design": ": ".join(filter(None, [design if isinstance(design, str) else "your own", study.description]))
     }
     heading["Simulated"] = f"{reps:,} replicates of size {size:,}, seed {seed}"
     whole = pd.concat(tables, names=["fit", "term"])
@@ -172,13 +158,9 @@ def _one_fit(how: Any, data: Any, terms: Sequence[str]) -> Matrix:
     if not getattr(results, "converged", True):
         raise MdlmissError("The fit did not converge.")
     found = dict(zip(results.params.index, zip(results.params, results.bse, strict=True), strict=True))
-    found.setdefault(
-        "sigma", (getattr(results, "sigma", None) or np.nan, getattr(results, "sigma_se", None) or np.nan)
-    )
+    found.setdefault("sigma", (getattr(results, "sigma", None) or np.nan, getattr(results, "sigma_se", None) or np.nan))
     if unknown := [term for term in terms if term not in found]:
-        raise MdlmissError(
-            f"The fit has no coefficient {quoted(unknown)}; it has {quoted(results.params.index)}."
-        )
+        raise MdlmissError(f"The fit has no coefficient {quoted(unknown)}; it has {quoted(results.params.index)}.")
     fell_back = getattr(getattr(results, "_report", None), "fallback", None) is not None
     return np.array([(*found[term], fell_back) for term in terms], dtype=float).T
 

@@ -91,9 +91,7 @@ def fit_sequential(designs: Mapping[int, Matrix], y: Matrix, observed: Mask, fam
         filled = y[:, target].copy()
         for visit in sorted((k for k in designs if k <= target), reverse=True):
             risk = at_risk(observed, visit)
-            model = models[visit, target] = fit_glm(
-                designs[visit], filled[risk], family, observed[risk, visit]
-            )
+            model = models[visit, target] = fit_glm(designs[visit], filled[risk], family, observed[risk, visit])
             filled[risk] = np.where(observed[risk, visit], filled[risk], model.mean)
     return Sequential(observed, models)
 

@@ -24,11 +24,11 @@ class Neighbours:
     bandwidths: Vector | float
     least: float
     kernel: str = "gaussian"
-    cells: Sequence[Rows] | None = None
+    cells: Sequence[Rows | slice] = (slice(None),)
 
     def _smoothers(self, targets: Matrix) -> list[tuple[Rows | slice, Rows, Smoother]]:
         found: list[tuple[Rows | slice, Rows, Smoother]] = []
-        for rows in self.cells or [slice(None)]:
+        for rows in self.cells:
             donors = np.arange(len(self.donors))[rows][self.donors[rows]]
             smoother = Smoother(
                 self.positions[donors],
@@ -82,9 +82,7 @@ class Conditional:
     @cached_property
     def left(self) -> Matrix:
         """What the regressions leave to be smoothed."""
-        return (
-            self.values - np.column_stack([base.mean for base in self.bases]) if self.bases else self.values
-        )
+        return self.values - np.column_stack([base.mean for base in self.bases]) if self.bases else self.values
 
     @cached_property
     def smoothed(self) -> Matrix:
@@ -157,7 +155,7 @@ class FeatureMoments:
         rows = np.zeros(means[0].shape)
         for column, (m, n) in enumerate(pairs(len(means))):
             sensitivity = by_cov(m, n)
-            rows += self.second.propagate(column, sensitivity, None if self.first.bases else moves)
+            rows += self.second.propagate(column, sensitivity)
             means[m] = means[m] - sensitivity * self.first.smoothed[:, n, None]
             means[n] = means[n] - sensitivity * self.first.smoothed[:, m, None]
         for m, sensitivity in enumerate(means):
@@ -165,9 +163,7 @@ class FeatureMoments:
         return rows
 
 
-def local_averages(
-    features: Matrix, neighbours: Neighbours, for_products: Neighbours | None = None
-) -> FeatureMoments:
+def local_averages(features: Matrix, neighbours: Neighbours, for_products: Neighbours | None = None) -> FeatureMoments:
     """Average the features and their products among the neighbours."""
     second = Conditional(products(features), for_products or neighbours)
     return FeatureMoments(Conditional(features, neighbours), second)

@@ -76,9 +76,7 @@ class Normal(Distribution):
 
     def quadrature(self, eta: Vector, spread: Vector) -> tuple[Matrix, Matrix]:
         nodes, weights = hermite(24)
-        return eta[:, None] + np.exp(spread)[:, None] * nodes, np.broadcast_to(
-            weights, (len(eta), len(nodes))
-        )
+        return eta[:, None] + np.exp(spread)[:, None] * nodes, np.broadcast_to(weights, (len(eta), len(nodes)))
 
 
 class TruncatedNormal(Normal):
@@ -103,9 +101,7 @@ class TruncatedNormal(Normal):
         return by_eta - mills * np.exp(-spread), by_spread + mills * ratio
 
     def cdf(self, z: Vector, eta: Vector, spread: Vector) -> Vector:
-        return -np.expm1(
-            special.log_ndtr((eta - z) * np.exp(-spread)) - special.log_ndtr(eta * np.exp(-spread))
-        )
+        return -np.expm1(special.log_ndtr((eta - z) * np.exp(-spread)) - special.log_ndtr(eta * np.exp(-spread)))
 
     def moments(self, eta: Vector, spread: Vector) -> tuple[Vector, Vector]:
         sigma = np.exp(spread)
@@ -168,9 +164,7 @@ class NegativeBinomial(Poisson):
     def scores(self, z: Vector, eta: Vector, spread: Vector) -> tuple[Vector, Vector]:
         size, mean = np.exp(-spread), np.exp(eta)
         by_eta = (z - mean) / (1 + mean / size)
-        return by_eta, by_eta - size * (
-            special.digamma(z + size) - special.digamma(size) - np.log1p(mean / size)
-        )
+        return by_eta, by_eta - size * (special.digamma(z + size) - special.digamma(size) - np.log1p(mean / size))
 
     def cdf(self, z: Vector, eta: Vector, spread: Vector) -> Vector:
         return np.where(

@@ -13,9 +13,7 @@ _ROWS_PER_TERM = 10
 
 def calibration(predicted: Vector, observed: Vector) -> Matrix:
     """Return, for up to ten groups of rising prediction: count, mean prediction, mean observation, its error."""
-    edges = np.unique(
-        np.quantile(predicted, np.linspace(0, 1, min(10, max(len(predicted) // 20, 2)) + 1)[1:-1])
-    )
+    edges = np.unique(np.quantile(predicted, np.linspace(0, 1, min(10, max(len(predicted) // 20, 2)) + 1)[1:-1]))
     group = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]
     count, fitted, seen, squares = sum_by(
         np.column_stack([np.ones(len(group)), predicted, observed, (observed - predicted) ** 2]), group

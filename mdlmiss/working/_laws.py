@@ -83,9 +83,7 @@ def variable_law(
     first = fit_glm(x, z, distribution.family, donors)
     two = distribution.spread_name is not None
     start = np.append(first.params, [distribution.start_spread(known, first.mean[donors])] if two else [])
-    indices = [
-        Index("gamma", _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))
-    ]
+    indices = [Index("gamma", _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))]
     indices += [scalar_index("gamma", len(x), 1.0, len(start) - 1, len(start))] if two else []
 
     def both(eta: Vector, spread: Vector | None = None) -> tuple[Vector, Vector]:
@@ -99,9 +97,7 @@ def variable_law(
         return {"impute": rows, "loglik": lambda: distribution.log_density(known, *both(*at))[:, None]}
 
     part = _on_donors(indices, donors, score)
-    params, converged = (
-        _maximise(part, start, len(x)) if two else (start, first.converged and not first.separated)
-    )
+    params, converged = _maximise(part, start, len(x)) if two else (start, first.converged and not first.separated)
     fitted = both(*(index.design @ params for index in indices))
 
     def ranks() -> Vector:
@@ -163,9 +159,7 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     """Model which of a few patterns, the rows of `table`, the features take: a multinomial logit."""
     others, known_x = len(table) - 1, x[donors]
     size = others * x.shape[1]
-    require_memory(
-        3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels."
-    )
+    require_memory(3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels.")
     indices = [Index("gamma", _placed(x, k * x.shape[1], size)) for k in range(others)]
     chosen = codes[:, None] == np.arange(len(table))
 
@@ -175,17 +169,13 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     def score(*at: Vector) -> Outputs:
         logs = log_softmax(logits(at), axis=1)
         return {
-            "impute": lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(
-                len(known_x), -1
-            ),
+            "impute": lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(len(known_x), -1),
             "loglik": lambda: logs[chosen][:, None],
         }
 
     part = _on_donors(indices, donors, score)
     params, converged = _maximise(part, np.zeros(size), len(x))
-    return Law(
-        params, indices, part, lambda *values: Nodes(table, softmax(logits(values), axis=1)), converged
-    )
+    return Law(params, indices, part, lambda *values: Nodes(table, softmax(logits(values), axis=1)), converged)
 
 
 def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
@@ -216,6 +206,4 @@ def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
         return ndtr(residuals[:, 0] / deviations[0])
 
     part = _on_donors(indices, donors, score)
-    return (
-        Law(params, indices, part, at, True, ranks, fits[0]) if count == 1 else Law(params, indices, part, at)
-    )
+    return Law(params, indices, part, at, True, ranks, fits[0]) if count == 1 else Law(params, indices, part, at)

@@ -103,9 +103,7 @@ def test_download_happens_once(server):
     assert server.requests == ["/owner/project/abc/data/ncgs.txt"]
 
 
-@pytest.mark.parametrize(
-    ("status", "body", "message"), [(200, b"<html>Sign in</html>", "checksum"), (404, b"", "404")]
-)
+@pytest.mark.parametrize(("status", "body", "message"), [(200, b"<html>Sign in</html>", "checksum"), (404, b"", "404")])
 def test_failed_download_leaves_nothing(server, cache, status, body, message):
     server.status, server.body = status, body
     with pytest.raises(MdlmissError, match=f"{message}.*gallstone-sim"):

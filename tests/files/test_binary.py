@@ -95,9 +95,7 @@ def test_spss_portable(tmp_path):
 
 def test_sas7bdat(originals):
     path = originals / "bsitotal.sas7bdat"
-    np.testing.assert_array_equal(
-        read_table(path)["bsi_gsi"], pd.read_sas(path, encoding="latin-1")["bsi_gsi"]
-    )
+    np.testing.assert_array_equal(read_table(path)["bsi_gsi"], pd.read_sas(path, encoding="latin-1")["bsi_gsi"])
 
 
 @pytest.mark.parametrize("extension", ["dta", "sav"])

@@ -35,9 +35,7 @@ def test_name_stays_text_wherever_it_stands(name):
     assert cells(frame) == [["'" + name] * 2] * 2
 
 
-@pytest.mark.parametrize(
-    "name", ["age", "I(age ** 2)", "C(arm)[T.a, b]", 'Q("x y")', "marks2", "größe", "a\nb"]
-)
+@pytest.mark.parametrize("name", ["age", "I(age ** 2)", "C(arm)[T.a, b]", 'Q("x y")', "marks2", "größe", "a\nb"])
 def test_ordinary_name_is_unchanged(name):
     assert cells(pd.DataFrame({"term": [name]})) == [["term"], [name]]
 

@@ -113,12 +113,8 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     _record(spec, report, separated, design, law, name, names)
     scale = index_scale(spec.family, spec.y)
     sizes = [1.0, *np.abs(separated.features[complete]).mean(axis=0)]
-    indices = [
-        Index("beta", loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)
-    ]
-    return ExpectedScore(
-        spec.family, spec.y, columns([complete, *separated.features.T]), law, [*indices, *law.indices]
-    )
+    indices = [Index("beta", loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)]
+    return ExpectedScore(spec.family, spec.y, columns([complete, *separated.features.T]), law, [*indices, *law.indices])
 
 
 def _patterns(separated: Separated, complete: Mask) -> tuple[Array, Matrix] | None:
@@ -137,29 +133,24 @@ def _patterns(separated: Separated, complete: Mask) -> tuple[Array, Matrix] | No
 
 def _variable_law(spec: Spec, separated: Separated, design: Design, family: str) -> Law:
     if len(separated.hidden) > 1:
-        raise MdlmissError(
-            f"impute_family= models one variable, but {quoted(separated.hidden)} have gaps. Remove it."
-        )
+        raise MdlmissError(f"impute_family= models one variable, but {quoted(separated.hidden)} have gaps. Remove it.")
     name, distribution, complete = separated.hidden[0], DISTRIBUTIONS[family], spec.complete
     z = spec.table[name].values
     low, high = z[complete].min(), z[complete].max()
     origin, unit = (low, high - low) if family == "binomial" else (0.0, 1.0)
     z = np.where(complete, (z - origin) / unit, 0.0)
     categorical = (
-        spec.table[name].levels is not None
-        or name in spec.design.formula.coded
-        or spec.table[name].kind == "bool"
+        spec.table[name].levels is not None or name in spec.design.formula.coded or spec.table[name].kind == "bool"
     )
     if (bad := ~distribution.allows(z)).any() or (categorical and family != "binomial"):
         where = f"it is not in {spec.table.describe_rows(bad)}" if bad.any() else "it is categorical"
         raise MdlmissError(
-            f"impute_family='{family}' needs '{name}' to be {distribution.support}, but {where}. Choose another, or leave it out."
+            f"impute_family='{family}' needs '{name}' to be {distribution.support}, but {where}. Choose another, "
+            "or leave it out."
         )
 
     def features_at(values: Array) -> Array:
-        advice = (
-            "Choose an impute_family whose support suits the term, or make the transformed variable a column."
-        )
+        advice = "Choose an impute_family whose support suits the term, or make the transformed variable a column."
         try:
             features = separated.features_at(origin + unit * values)
         except MdlmissError as error:

@@ -14,8 +14,9 @@ from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
-from mdlmiss.numerics._linalg import full_rank_columns, whitener
+from mdlmiss.numerics._linalg import full_rank_columns, triangular_factor, whitener
 from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._conditional import Neighbours, corrected_regressions, local_averages, regress
 
@@ -50,9 +51,7 @@ def regressors(design: Design, separated: Separated, donors: Mask, *, default: b
         return design.matrix, ones
     spread = np.hstack([ones, modifiers])
     spread = spread[:, full_rank_columns(spread[donors])]
-    crossed = (
-        np.hstack([design.matrix * column[:, None] for column in spread.T]) if default else design.matrix
-    )
+    crossed = np.hstack([design.matrix * column[:, None] for column in spread.T]) if default else design.matrix
     crossed = crossed[:, full_rank_columns(crossed[donors], 1e-10)]
     return (crossed if crossed.shape[1] < donors.sum() / 5 else design.matrix), spread
 
@@ -67,9 +66,7 @@ def _index_responses(separated: Separated) -> list[Vector] | None:
         separated.hidden
     )
     return (
-        [np.nan_to_num(c.values) for c in columns]
-        if numeric and len(columns) < separated.features.shape[1]
-        else None
+        [np.nan_to_num(c.values) for c in columns] if numeric and len(columns) < separated.features.shape[1] else None
     )
 
 
@@ -104,12 +101,8 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
     mixing = _leading_directions(predictors, models, complete)
     positions = predictors @ mixing
     bandwidth = spec.positive("bandwidth") or len(x) ** (-1 / (2 + mixing.shape[1]))
-    report.facts["Index"] = (
-        f"fitted, in {mixing.shape[1]} dimension(s); bandwidth {bandwidth:.3g} standard deviations"
-    )
-    moments = corrected_regressions(
-        features, bases, spread, Neighbours(complete, positions, bandwidth, _LEAST_DONORS)
-    )
+    report.facts["Index"] = f"fitted, in {mixing.shape[1]} dimension(s); bandwidth {bandwidth:.3g} standard deviations"
+    moments = corrected_regressions(features, bases, spread, Neighbours(complete, positions, bandwidth, _LEAST_DONORS))
 
     def solve(precision: Vector | float) -> Solution:
         equations = LinearEquations(separated.loadings, features, spec.y, moments, weights, precision)
@@ -132,17 +125,13 @@ def _leading_directions(predictors: Matrix, models: list[Glm], donors: Mask) -> 
     basis = (np.eye(len(models))[:, keep] @ whitener(centred[:, keep])) * scales[:, None]
     variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(predictors @ basis, rowvar=False)))
     leading = [k for k in np.argsort(-variances)[:2] if variances[k] > 1e-12]
-    return (
-        basis @ vectors[:, leading] / np.sqrt(variances[leading]) if leading else np.zeros((len(models), 1))
-    )
+    return basis @ vectors[:, leading] / np.sqrt(variances[leading]) if leading else np.zeros((len(models), 1))
 
 
 def residual_index(spec: Spec, report: Report, separated: Separated, weights: Vector) -> Solver:
     """Smooth over y - z' beta_z, as the thesis does. It is right only if the covariate is independent of z."""
     if spec.impute is not None or (spec.surrogate is not None and not (weights > 1).any()):
-        raise MdlmissError(
-            "index='residual' is set by the model, and takes no impute= or surrogate=. Remove one."
-        )
+        raise MdlmissError("index='residual' is set by the model, and takes no impute= or surrogate=. Remove one.")
     complete = spec.complete
     report.assumption = (
         "The data are missing at random, and the incomplete covariate is independent of the other covariates"
@@ -157,18 +146,14 @@ def residual_index(spec: Spec, report: Report, separated: Separated, weights: Ve
     ]
     z = np.where(spec.design.encoder.involves(separated.hidden), 0.0, spec.design.matrix)
     bandwidth = spec.positive("bandwidth") or (1.0 if spec.groups is None else 0.7) * len(z) ** (-1 / 3)
-    report.facts["Index"] = (
-        f"residual; bandwidth {bandwidth:.3g} standard deviations, 0.4 times that for squares"
-    )
+    report.facts["Index"] = f"residual; bandwidth {bandwidth:.3g} standard deviations, 0.4 times that for squares"
     start = fit_glm(spec.design.matrix[complete], spec.y[complete], GAUSSIAN).params
 
     def solve(precision: Vector | float) -> Solution:
         def equations_at(params: Vector, least: float = _TRACE) -> LinearEquations:
             index = spec.y - z @ params
             neighbours = Neighbours(complete, index[:, None], bandwidth * index.std(ddof=1), least)
-            moments = local_averages(
-                features, neighbours, replace(neighbours, bandwidths=0.4 * neighbours.bandwidths)
-            )
+            moments = local_averages(features, neighbours, replace(neighbours, bandwidths=0.4 * neighbours.bandwidths))
             return LinearEquations(loadings, features, spec.y, moments, weights, precision)
 
         def rows(params: Vector) -> tuple[Matrix, Matrix]:
@@ -177,9 +162,12 @@ def residual_index(spec: Spec, report: Report, separated: Separated, weights: Ve
 
         root = find_root(rows, start, tolerance=1e-3)
         # A lone donor has no residual to show its variance, so the error is assessed with full windows.
-        equations, moves = equations_at(root.params, _LEAST_DONORS), [np.zeros(z.shape)]
-        smoothing = equations.smoothing_rows(root.params, moves)
-        information = equations.information + moves[0].T @ z
+        equations = equations_at(root.params, _LEAST_DONORS)
+        smoothing = equations.smoothing_rows(root.params)
+        # The index moves with beta, and the equations are rough on a small scale: take secants a standard error long.
+        steps = triangular_factor(influence_rows(equations.information, root.rows))
+        changes = [(rows(root.params - step)[0] - rows(root.params + step)[0]).sum(axis=0) / 2 for step in steps]
+        information = np.linalg.solve(steps, changes).T
         return Solution(equations, root.params, information, smoothing, bandwidth, root.converged)
 
     return solve

@@ -74,9 +74,7 @@ def _conclude(spec: Spec, solution: Solution, probability: Probability | None = 
 def _precision_by_time(spec: Spec, report: Report, params: Vector) -> Vector:
     """Return 1 / sigma^2(t), from the squared residuals of the complete rows: Sun (2018), eq. (4.15)."""
     if spec.time is None or not pd.api.types.is_numeric_dtype(spec.time.labels) or len(spec.time) < 2:
-        raise MdlmissError(
-            "variance='time' needs groups= and a numeric time= that varies. Add them, or remove it."
-        )
+        raise MdlmissError("variance='time' needs groups= and a numeric time= that varies. Add them, or remove it.")
     times, complete = spec.time.labels.to_numpy(dtype=float)[spec.time.codes, None], spec.complete
     bandwidth = times.std(ddof=1) * len(times) ** -0.2
     squares = (spec.y[complete] - spec.design.matrix[complete] @ params)[:, None] ** 2
@@ -108,23 +106,17 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
             "linear imputation model and its intervals may be too narrow. Prefer method='single-index' or 'aipw'."
         )
     # Averaging residuals from a regression changes nothing in exact cells, and removes a kernel's leading bias.
-    x, spread = regressors(
-        design_of(spec, "impute", complete), separated, complete, default=spec.impute is None
-    )
+    x, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=spec.impute is None)
     bases = [fit_glm(x, feature, spec.family, complete) for feature in separated.features.T]
     moments = corrected_regressions(separated.features, bases, spread, neighbours)
-    equations = LinearEquations(
-        separated.loadings, separated.features, spec.y, moments, complete.astype(float)
-    )
+    equations = LinearEquations(separated.loadings, separated.features, spec.y, moments, complete.astype(float))
     rows = equations.smoothing_rows(equations.params)
     return _conclude(spec, Solution(equations, equations.params, equations.information, rows, bandwidth))
 
 
 def ipw(spec: Spec, report: Report) -> Estimate:
     if "bandwidth" in spec.options and spec.options.get("missing_link") != "kernel":
-        raise MdlmissError(
-            "bandwidth= has no effect on 'ipw' without missing_link='kernel'. Add that, or remove it."
-        )
+        raise MdlmissError("bandwidth= has no effect on 'ipw' without missing_link='kernel'. Add that, or remove it.")
     describe_block(spec, report)
     return weighted_regression(spec, report, probability_of_complete(spec, report))
 
@@ -137,9 +129,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     missing_link(spec)
     probability = probability_of_complete(spec, report)
     score, model = expected_score(spec, report, separated, raw=False), probability.model
-    start = fit_glm(
-        np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights
-    )
+    start = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights)
     check_glm(report, start, "the weighted complete-case fit")
     values, parts, plugged = (
         {"beta": start.params, "gamma": score.law.params},
@@ -154,9 +144,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
 
     def moments(*at: Vector) -> Outputs:
         actual, expected = score.coefficients(at[: len(score.indices)])
-        prob = (
-            probability.values if model is None else np.where(model.used, model.family.link.mean(at[-1]), 1.0)
-        )
+        prob = probability.values if model is None else np.where(model.used, model.family.link.mean(at[-1]), 1.0)
         weights = np.divide(1.0, prob, out=np.zeros(len(prob)), where=complete)[:, None]
         return {"main": lambda: separated.combine(expected + weights * (actual - expected))}
 

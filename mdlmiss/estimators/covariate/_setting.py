@@ -33,15 +33,12 @@ from mdlmiss.working._probability import Probability
 
 
 def describe_block(spec: Spec, report: Report) -> None:
-    hidden = spec.incomplete
-    if hidden:
-        report.facts["Incomplete"] = quoted(hidden)
-    if partly := int(
-        (~spec.complete & np.any([~spec.table[v].gaps for v in hidden] or [False], axis=0)).sum()
-    ):
-        report.facts["Incomplete"] += (
-            f"; {counted(partly, 'row')} missing only part of this block count as incomplete"
-        )
+    if not (hidden := spec.incomplete):
+        return
+    text = quoted(hidden)
+    if partly := int((~spec.complete & np.any([~spec.table[name].gaps for name in hidden], axis=0)).sum()):
+        text += f"; {counted(partly, 'row')} missing only part of this block count as incomplete"
+    report.facts["Incomplete"] = text
 
 
 def incomplete_block(spec: Spec, report: Report, others: str = "'ipw' or 'cc'") -> Separated:
@@ -109,9 +106,7 @@ def probability_of_complete(spec: Spec, report: Report) -> Probability:
     model = fit_glm(design.matrix, complete.astype(float), binomial(missing_link(spec)), ~certain)
     record_glm(report, "missing", design, model, spec.clusters)
     if certain.any():
-        report.notes.append(
-            "Every first visit is complete, so first visits have probability 1 and are not modelled."
-        )
+        report.notes.append("Every first visit is complete, so first visits have probability 1 and are not modelled.")
     probability = Probability(
         complete, np.where(certain, 1.0, model.mean), replace(model, slope=model.slope * ~certain)
     )
@@ -140,9 +135,7 @@ def _lagged_design(spec: Spec, previous: Array) -> Design:
     for new, (old, back) in sources.items():
         values = spec.table[old].values
         if not back:
-            spec.table.require_complete(
-                [old], "missing=", f"Use lag({old}) for its previous value, or remove it."
-            )
+            spec.table.require_complete([old], "missing=", f"Use lag({old}) for its previous value, or remove it.")
         for _ in range(back):
             values = np.where(previous < 0, np.nan, values[previous])
         columns[new] = spec.table[old].with_values(values)

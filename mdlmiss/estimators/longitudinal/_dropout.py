@@ -51,9 +51,7 @@ class _Study:
         if isinstance(given, Formula):
             return given
         hidden = (*spec.outcome.variables, *(spec.surrogate.variables if spec.surrogate else ()))
-        measured = [
-            v for v in hidden if v not in spec.design.formula.variables and not is_baseline(self.values[v])
-        ]
+        measured = [v for v in hidden if v not in spec.design.formula.variables and not is_baseline(self.values[v])]
         whole = spec.default_model(f"the default {name}= model", hidden=()).plus(spec.outcome)
         fixed = whole.without([*measured, *spec.outcome.variables])
         return fixed.plus([history_of(term) for term in whole.terms if term not in fixed.terms])
@@ -129,7 +127,8 @@ def _covariates(study: _Study, needed: Mask) -> Array:
         gaps = np.isnan(study.values[name]) & needed
         if gaps.any():
             raise MdlmissError(
-                f"The covariate '{name}' is unknown at missed visits of {counted(int(gaps.any(axis=1).sum()), 'subject')} "
+                f"The covariate '{name}' is unknown at missed visits of "
+                f"{counted(int(gaps.any(axis=1).sum()), 'subject')} "
                 f"({quoted(study.panel.subjects[gaps.any(axis=1)], 5)}), and cannot be filled in: it is neither "
                 "constant within subjects nor a function of the visit. Supply it in rows with a blank outcome, "
                 "or use its baseline value."
@@ -181,11 +180,7 @@ def _predictions(study: _Study, report: Report, y: Matrix, retention: Retention)
     designs = {visit: study.design("impute", visit) for visit in visits}
     fitted = fit_sequential({v: d.matrix for v, d in designs.items()}, y, study.seen, study.spec.family)
     for (visit, target), model in sorted(fitted.models.items()):
-        part = (
-            f"{study.label(target)} from before {study.label(visit)}"
-            if visit < target
-            else study.label(target)
-        )
+        part = f"{study.label(target)} from before {study.label(visit)}" if visit < target else study.label(target)
         influence = partial(fitted.influence, visit, target) if visit < target else None
         record_glm(
             report,
@@ -215,9 +210,7 @@ def cel_aipw(spec: Spec, report: Report) -> Estimate:
     units = _units(study, report, augment=True)
     formula = spec.design.formula
     values = {name: study.values[name] for name in formula.variables}
-    return by_cel(
-        spec, report, units, kernel_variables(formula, spec.table, values, study.seen.shape), "aipw"
-    )
+    return by_cel(spec, report, units, kernel_variables(formula, spec.table, values, study.seen.shape), "aipw")
 
 
 def aipw(spec: Spec, report: Report) -> Estimate:

@@ -19,9 +19,7 @@ def visit_order(time: Grouping) -> Array:
     Numbers, dates and categories keep their own order. Text is ordered by the one number in it, as in
     "week 2" and "week 10", because its alphabetical order says nothing about time.
     """
-    if not all(isinstance(label, str) for label in time.labels) or isinstance(
-        time.labels, pd.CategoricalIndex
-    ):
+    if not all(isinstance(label, str) for label in time.labels) or isinstance(time.labels, pd.CategoricalIndex):
         return np.arange(len(time))
     found = [re.fullmatch(r"(\D*?)((?:^-)?\d+(?:\.\d+)?)(\D*)", label) for label in time.labels]
     if all(found) and len({(match[1], match[3]) for match in found if match}) == 1:
@@ -63,9 +61,7 @@ def make_panel(spec: Spec, *, ordered: bool) -> Panel:
     rows[spec.groups.codes, rank[spec.time.codes]] = np.arange(len(spec.y))
     observed = (rows >= 0) & spec.observed[rows]
     held = observed.any(axis=0)
-    return Panel(
-        rows[:, held], spec.groups.labels, spec.time.labels[np.argsort(rank)][held], observed[:, held]
-    )
+    return Panel(rows[:, held], spec.groups.labels, spec.time.labels[np.argsort(rank)][held], observed[:, held])
 
 
 def fill(wide: Matrix, *, additive: bool = False) -> Matrix:

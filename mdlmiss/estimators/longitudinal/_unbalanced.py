@@ -55,9 +55,7 @@ def _cel(spec: Spec, report: Report) -> Estimate:
     variables = kernel_variables(formula, spec.table, values, panel.rows.shape)
     cells, used = _strata(panel.observed, variables, len(spec.design.names), moments)
     if (lost := int((panel.observed & ~used).sum())) > _MOST_SET_ASIDE * len(spec.y):
-        raise TooThin(
-            f"{lost:,} of {len(spec.y):,} outcomes belong to visit patterns that few similar subjects share"
-        )
+        raise TooThin(f"{lost:,} of {len(spec.y):,} outcomes belong to visit patterns that few similar subjects share")
     pilot = regression(spec, report, spec.design.matrix, spec.y)
     x, y = panel.wide(spec.design.matrix), np.nan_to_num(panel.wide(spec.y))
     x = np.where(used[:, :, None], x, spec.design.matrix.mean(axis=0))
@@ -73,15 +71,11 @@ def _cel(spec: Spec, report: Report) -> Estimate:
     linear = linearise(fit)
     influence = influence_rows(linear.information, linear.scores)
     converged, pinned = fit.converged and not pilot.separated, pinned_bandwidth(report)
-    estimate = Estimate(
-        fit.params, sandwich(influence), converged, int(used.sum()), influence, panel.subjects, pinned
-    )
+    estimate = Estimate(fit.params, sandwich(influence), converged, int(used.sum()), influence, panel.subjects, pinned)
     return with_model_based_cov(estimate, fit, spec.cov_type)
 
 
-def _strata(
-    observed: Mask, variables: KernelVariables, coefficients: int, moments: bool
-) -> tuple[list[Cell], Mask]:
+def _strata(observed: Mask, variables: KernelVariables, coefficients: int, moments: bool) -> tuple[list[Cell], Mask]:
     """Return a cell for each visit pattern within each exact match, and the visits that they use.
 
     Subjects seen at more visits join a pattern's cell as pseudo-subjects. Where even they leave it too
@@ -92,9 +86,7 @@ def _strata(
         for alike in _by_pattern(observed[subjects]):
             pattern = observed[subjects[alike[0]]].copy()
             while pattern.any() and observed[subjects][:, pattern].all(axis=1).sum() < 2 * pattern.sum() + 2:
-                pattern[np.flatnonzero(pattern)[np.argmin(observed[subjects][:, pattern].sum(axis=0))]] = (
-                    False
-                )
+                pattern[np.flatnonzero(pattern)[np.argmin(observed[subjects][:, pattern].sum(axis=0))]] = False
             used[subjects[alike]] = pattern
         mine = used[subjects]
         for alike in _by_pattern(mine):
@@ -102,9 +94,7 @@ def _strata(
             if len(visits):
                 members = np.flatnonzero(mine[:, visits].all(axis=1))
                 components = np.append(visits, visits + used.shape[1]) if moments else visits
-                cells.append(
-                    variables.cell(subjects[members], components, np.searchsorted(members, alike), visits)
-                )
+                cells.append(variables.cell(subjects[members], components, np.searchsorted(members, alike), visits))
                 numbers += len(members) * len(components) * (coefficients + 2)
                 if numbers > max(_MOST_NUMBERS, 50 * used.size * coefficients):
                     raise TooThin("there are too many visit patterns")

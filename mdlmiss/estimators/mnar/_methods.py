@@ -61,9 +61,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
         if spec.complete.all():
             return complete_cases(spec, report)
         if isinstance(spec.missing, Known):
-            raise MdlmissError(
-                "Probabilities that depend on an unseen value cannot be Known. Give missing= a formula."
-            )
+            raise MdlmissError("Probabilities that depend on an unseen value cannot be Known. Give missing= a formula.")
         separated, complete = incomplete_block(spec, report, "'cc'"), spec.complete
         cases = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, complete)
         check_glm(report, cases, "the complete-case fit")
@@ -91,9 +89,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
         if spec.auxiliary is not None:
             part, values["theta"] = _auxiliary(spec, report, separated.loadings[0])
             parts.append(part)
-        estimate = estimator(
-            _Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing)
-        )
+        estimate = estimator(_Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing))
         _compare(spec, report, estimate, cases)
         return replace(estimate, converged=estimate.converged and not cases.separated)
 
@@ -121,9 +117,7 @@ def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vect
         if instruments.shape[1] > len(design.names):
             report.notes.append("The auxiliary model for the outcome's mean must be right too.")
             return glm_part("auxiliary", "theta", model, instruments), model.params
-    raise MdlmissError(
-        "The auxiliary= model is saturated, so it restricts nothing and adds no information. Remove it."
-    )
+    raise MdlmissError("The auxiliary= model is saturated, so it restricts nothing and adds no information. Remove it.")
 
 
 def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None:
@@ -139,7 +133,8 @@ def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None
     report.facts["Against complete cases"] = f"largest standardised difference {z.max():.2f}"
     if (far := z > ndtri(1 - _FALSE_ALARMS / (2 * len(z)))).any():
         report.warnings.append(
-            f"The estimate departs from the complete-case one by more than chance, in {quoted(np.array(spec.design.names)[far])}. "
+            "The estimate departs from the complete-case one by more than chance, "
+            f"in {quoted(np.array(spec.design.names)[far])}. "
             "Complete cases need no working model, so one of those is probably wrong: revise them, or use method='cc'."
         )
 
@@ -159,7 +154,8 @@ def el2(at: _Setting) -> Estimate:
     needed, available = len(at.system.values["gamma"]), len(at.system.values["beta"])
     if needed >= available:
         raise MdlmissError(
-            f"'el2' is not identified, or gains nothing on complete cases: the covariate model has {needed} parameters, "
+            "'el2' is not identified, or gains nothing on complete cases: "
+            f"the covariate model has {needed} parameters, "
             f"and must have fewer than the model's {available}. Give impute= fewer terms, or use method='el'."
         )
     return at.el(["missing", "use"], [], ["alpha", "gamma"])

@@ -90,9 +90,7 @@ def qzl(spec: Spec, report: Report) -> Estimate:
 
     def moments(t: _Terms) -> Outputs:
         return {
-            "both": lambda: np.hstack(
-                [at.times_x(t.actual / t.prob), at.times_x((at.seen / t.prob - 1) * t.predicted)]
-            )
+            "both": lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x((at.seen / t.prob - 1) * t.predicted)])
         }
 
     return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged)
@@ -123,9 +121,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
             "ipw": lambda: at.times_x(at.seen * pull(spec.family, at.y, eta) / t.prob),
         }
 
-    means = [
-        scalar_index("mean", len(start), size, k, start.shape[1]) for k, size in enumerate(start.std(axis=0))
-    ]
+    means = [scalar_index("mean", len(start), size, k, start.shape[1]) for k, size in enumerate(start.std(axis=0))]
     system = at.system(
         ["all", "ipw"],
         moments,
@@ -146,9 +142,7 @@ def han(spec: Spec, report: Report) -> Estimate:
         return at.pilot
     x, count, t = at.x, at.x.shape[1], at.at_start()
     weights = at.seen * (1 - t.prob) / t.prob**2
-    start = solve(
-        weighted_gram(x, weights * t.predicted**2), weighted_gram(x, weights * t.predicted * t.actual)
-    ).T
+    start = solve(weighted_gram(x, weights * t.predicted**2), weighted_gram(x, weights * t.predicted * t.actual)).T
 
     def moments(t: _Terms, *mixed: Vector) -> Outputs:
         fitted = np.column_stack(mixed) * t.predicted[:, None]

@@ -11,9 +11,7 @@ from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequentia
 from mdlmiss.working._probability import Probability
 
 
-def rows_as_units(
-    spec: Spec, report: Report, *, augment: bool, probability: Probability | None = None
-) -> Units:
+def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Probability | None = None) -> Units:
     """Fit the working models, treating each row as a subject with one visit."""
     observed = spec.observed
     probability = probability or observation_model(spec, observed, report)
@@ -29,9 +27,7 @@ def rows_as_units(
 def _cel(spec: Spec, report: Report, units: Units, fallback: str) -> Estimate:
     formula = spec.design.formula
     values = {name: spec.table[name].values[:, None] for name in formula.variables}
-    return by_cel(
-        spec, report, units, kernel_variables(formula, spec.table, values, (len(spec.y), 1)), fallback
-    )
+    return by_cel(spec, report, units, kernel_variables(formula, spec.table, values, (len(spec.y), 1)), fallback)
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:

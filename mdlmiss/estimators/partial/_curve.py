@@ -80,7 +80,5 @@ class SmoothCurve:
             share = np.zeros((len(self.z), picks.shape[1]))
             share[used] = smoother.transpose(picks)
             rows = share * self.residuals[:, None] + self.probability.propagate(-share * self.shift[:, None])
-            variances += list(
-                np.diag(sandwich(rows - self.influence @ (self.x[used].T @ share[used]), self.clusters))
-            )
+            variances += list(np.diag(sandwich(rows - self.influence @ (self.x[used].T @ share[used]), self.clusters)))
         return np.sqrt(variances)

@@ -29,7 +29,8 @@ def _window(spec: Spec, report: Report) -> Window:
     values = spec.smooth.matrix[complete, 0]
     if len(spec.smooth.names) > 1 or not ((values > values.min()) & (values < values.max())).any():
         raise MdlmissError(
-            f"smooth() needs a numeric variable with at least three values, which '{name}' is not. Make it an ordinary term."
+            f"smooth() needs a numeric variable with at least three values, which '{name}' is not. "
+            "Make it an ordinary term."
         )
     z, x, y = spec.smooth.matrix[complete, 0], spec.design.matrix[complete, 1:], spec.y[complete]
     powers = np.polynomial.legendre.legvander(2 * (z - z.min()) / np.ptp(z) - 1, 6)
@@ -37,10 +38,7 @@ def _window(spec: Spec, report: Report) -> Window:
     keep = full_rank_columns(both, 1e-10)
     own = set(spec.smooth.formula.variables)
     for k, term in enumerate(spec.design.encoder.encoding.terms[spec.design.encoder.kept][1:]):
-        if (
-            not keep[7 + k]
-            or {v for factor in spec.design.formula.terms[term] for v in factor.variables} <= own
-        ):
+        if not keep[7 + k] or {v for factor in spec.design.formula.terms[term] for v in factor.variables} <= own:
             raise MdlmissError(
                 f"'{spec.design.names[k + 1]}' is a function of '{name}', so the curve absorbs it. Remove it."
             )
@@ -71,9 +69,7 @@ def _weighted(spec: Spec, report: Report, probability: Probability) -> Estimate:
     instruments[used] -= smoother.transpose(instruments[used])
     rows = instruments * errors[:, None]
     influence = influence_rows(information, rows + probability.propagate(-rows))
-    curve = SmoothCurve(
-        window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors
-    )
+    curve = SmoothCurve(window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors)
     return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})
 
 
@@ -109,9 +105,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     cap = len(z) ** (1 / 3)
     capped, weights = weights > cap, np.minimum(weights, cap)
     if capped.any():
-        report.facts["Weights"] = (
-            f"{capped.sum():,} capped at {cap:.3g}; the imputation model covers the excess"
-        )
+        report.facts["Weights"] = f"{capped.sum():,} capped at {cap:.3g}; the imputation model covers the excess"
     smoother = window.smoother(z, z)
     base, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=True)
     positions = np.column_stack([spec.y, z])

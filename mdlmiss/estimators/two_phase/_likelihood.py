@@ -68,9 +68,9 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
             return np.column_stack([x * by_eta[:, None], *([by_sigma] if normal else [])])
 
         def loglik() -> Matrix:
-            return (
-                (-0.5 * t * t - values[1] if normal else log_expit((2 * y - 1) * eta)) - given.log_selected
-            )[:, None]
+            return ((-0.5 * t * t - values[1] if normal else log_expit((2 * y - 1) * eta)) - given.log_selected)[
+                :, None
+            ]
 
         def u() -> Matrix:
             assert a is not None

@@ -46,12 +46,8 @@ def _at_outcomes(spec: Spec, design: Design, points: Matrix) -> Array:
         raise MdlmissError(
             f"selection= holds the outcome, so {factor.label} must be a column of its own. Add it to the data."
         )
-    require_memory(
-        5.0 * points.size * len(design.names), "Integrating over this selection model", "Use Strata."
-    )
-    table = spec.table.take(
-        np.repeat(np.flatnonzero(spec.complete), points.shape[1]), design.formula.variables
-    )
+    require_memory(5.0 * points.size * len(design.names), "Integrating over this selection model", "Use Strata.")
+    table = spec.table.take(np.repeat(np.flatnonzero(spec.complete), points.shape[1]), design.formula.variables)
     try:
         terms = design.encoder.apply(table.assign({factor.code: points.ravel()}))
     except MdlmissError:
@@ -86,7 +82,8 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
         previous = total
     if error > 1e-2:
         report.warnings.append(
-            f"The selection probability changes too abruptly with the outcome to integrate accurately (error {error:.1g}). "
+            "The selection probability changes too abruptly with the outcome to integrate accurately (error "
+            f"{error:.1g}). "
             "If it has steps, state them with Strata."
         )
     report.facts["Quadrature"] = f"Gauss-Hermite, {count} nodes"

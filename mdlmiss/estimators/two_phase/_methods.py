@@ -35,7 +35,8 @@ from mdlmiss.working._probability import Probability
 def _check(spec: Spec, report: Report) -> None:
     if not spec.observed.all():
         raise MdlmissError(
-            f"The outcome must be known for all of phase 1, but is missing in {spec.table.describe_rows(~spec.observed)}. "
+            "The outcome must be known for all of phase 1, "
+            f"but is missing in {spec.table.describe_rows(~spec.observed)}. "
             "Drop those rows."
         )
     if spec.family.name == "binomial":
@@ -77,12 +78,7 @@ class _Setting:
         el: bool = True,
     ) -> Estimate:
         owned = {"alpha": ("alpha", "selection", "s2", "sw"), "tau": ("tau", "spread")}
-        idle = [
-            name
-            for block, names in owned.items()
-            if not len(self.system.values.get(block, ()))
-            for name in names
-        ]
+        idle = [name for block, names in owned.items() if not len(self.system.values.get(block, ())) for name in names]
         moments, free = (
             ["s1", *(m for m in moments if m not in idle)],
             ["beta", *(b for b in free if b not in idle)],
@@ -100,28 +96,20 @@ class _Setting:
 def _setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = False) -> _Setting:
     _check(spec, report)
     selection, selected = _design(spec, report, known=known), spec.complete
-    given = (
-        spec.selection.by if isinstance(spec.selection, Strata) else getattr(spec.selection, "variables", ())
-    )
+    given = spec.selection.by if isinstance(spec.selection, Strata) else getattr(spec.selection, "variables", ())
     if outside := [v for v in given or () if v not in (*spec.outcome.variables, *spec.covariates.variables)]:
         report.notes.append(
             f"Selection depends on {quoted(outside)}, outside the model. The outcome is assumed to be independent of "
             "that, given the model's covariates. If it is not, add it to the model or use method='ipw'."
         )
-    if (
-        spec.family.name == "binomial"
-        and selection.has_zeros
-        and not np.all(selection.possible, axis=1).any()
-    ):
+    if spec.family.name == "binomial" and selection.has_zeros and not np.all(selection.possible, axis=1).any():
         raise MdlmissError(
             "This is a case-only design in every stratum, so the regression is not identified. Merge strata."
         )
     x, y = spec.design.matrix[selected], spec.y[selected]
     pilot = fit_glm(x, y, spec.family, 1 / np.maximum(selection.prob[selected], 1e-4))
     check_glm(report, pilot, "the model")
-    spread = (
-        [np.log(np.average((y - pilot.mean) ** 2, weights=pilot.weights)) / 2] if spec.family.linear else []
-    )
+    spread = [np.log(np.average((y - pilot.mean) ** 2, weights=pilot.weights)) / 2] if spec.family.linear else []
     values = {"beta": np.append(pilot.params, spread), "alpha": selection.alpha}
     parts, a = [selection.phase_one], None
     if auxiliary:
@@ -134,16 +122,12 @@ def _setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = F
         values["tau"] = np.array(spread)
         parts.append(auxiliary_scores(spec, a, len(spread)))
     system = System([*parts, phase_two(spec, selection, a)], values, len(spec.y), spec.clusters)
-    return _Setting(
-        spec, report, system.maximise("loglik", ["s1"], ["beta"])[0], pilot.separated, selection.known
-    )
+    return _Setting(spec, report, system.maximise("loglik", ["s1"], ["beta"])[0], pilot.separated, selection.known)
 
 
 def _auxiliary(spec: Spec, report: Report, selection: Selection) -> tuple[Matrix, Vector]:
     """Return the auxiliary design and its coefficients."""
-    formula = spec.auxiliary or spec.default_model("the default auxiliary= model").without(
-        spec.outcome.variables
-    )
+    formula = spec.auxiliary or spec.default_model("the default auxiliary= model").without(spec.outcome.variables)
     if set(formula.variables) & set(spec.outcome.variables):
         raise MdlmissError("auxiliary= is a model for the outcome, so it cannot hold the outcome. Remove it.")
     design = working_design(formula, spec.table, lenient=spec.auxiliary is None)
@@ -208,9 +192,7 @@ def pseudo_el(spec: Spec, report: Report) -> Estimate:
 def el1(spec: Spec, report: Report) -> Estimate:
     """Eq. (4.7), with auxiliary coefficients from an outside study."""
     if "auxiliary_params" not in spec.options:
-        report.notes.append(
-            "Without auxiliary_params= the auxiliary model is fitted to phase 1, so 'el1' is 'el2'."
-        )
+        report.notes.append("Without auxiliary_params= the auxiliary model is fitted to phase 1, so 'el1' is 'el2'.")
         return el2(spec, report)
     at = _setting(spec, report, known="fix", auxiliary=True)
     return at.fit(["u"], [], _ALPHA | {"tau": "spread"})

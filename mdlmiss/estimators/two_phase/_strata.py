@@ -52,15 +52,11 @@ def _layout(spec: Spec, strata: Strata) -> _Layout:
     cell, levels = np.zeros(len(spec.y), dtype=np.intp), []
     for variable in by:
         if variable in spec.outcome.variables:
-            raise MdlmissError(
-                f"'{variable}' is the outcome, by which Strata always stratifies. Remove it from by=."
-            )
+            raise MdlmissError(f"'{variable}' is the outcome, by which Strata always stratifies. Remove it from by=.")
         column = spec.table[variable]
         codes, values = pd.factorize(column.values, sort=True)
         if len(pieces) * (cell.max() + 1) * len(values) > _MOST_STRATA:
-            raise MdlmissError(
-                f"by= makes more than {_MOST_STRATA:,} strata. Group '{variable}' into a few classes."
-            )
+            raise MdlmissError(f"by= makes more than {_MOST_STRATA:,} strata. Group '{variable}' into a few classes.")
         cell = cell * len(values) + codes
         whole = values.astype(int) if (values == np.rint(values)).all() else values
         levels.append(whole.tolist() if column.levels is None else column.levels.categories[whole].tolist())
@@ -68,9 +64,7 @@ def _layout(spec: Spec, strata: Strata) -> _Layout:
     labels = np.array([[", ".join([piece, *parts]) for parts in cells] for piece in pieces], dtype=object)
     interval = np.searchsorted(cuts, spec.y)
     counts = (np.bincount(interval * len(cells) + cell, w, labels.size) for w in (None, spec.complete))
-    return _Layout(
-        cuts, interval, cell, levels, labels, *(c.astype(int).reshape(labels.shape) for c in counts)
-    )
+    return _Layout(cuts, interval, cell, levels, labels, *(c.astype(int).reshape(labels.shape) for c in counts))
 
 
 def _declared(spec: Spec, probs: Any, layout: _Layout) -> Matrix:
@@ -82,14 +76,13 @@ def _declared(spec: Spec, probs: Any, layout: _Layout) -> Matrix:
         table[layout.interval, layout.cell] = values
         if not ((table[layout.interval, layout.cell] == values) & (values >= 0) & (values <= 1)).all():
             raise MdlmissError(
-                f"'{probs}' must hold a probability in every row, the same throughout each stratum. Check cuts= and by=."
+                f"'{probs}' must hold a probability in every row, the same throughout each stratum. "
+                "Check cuts= and by=."
             )
     elif isinstance(probs, Mapping):
         given = {key if isinstance(key, tuple) else (key,): value for key, value in probs.items()}
         keys = list(itertools.product(range(shape[0]), *layout.levels))
-        table = np.reshape([given.get(key, given.get(key[:1], np.nan)) for key in keys], table.shape).astype(
-            float
-        )
+        table = np.reshape([given.get(key, given.get(key[:1], np.nan)) for key in keys], table.shape).astype(float)
     elif np.shape(probs) in (shape, (table.size,), shape[:1]):
         table[:] = np.reshape(probs, (shape[0], -1))
     else:
@@ -105,9 +98,7 @@ def _declared(spec: Spec, probs: Any, layout: _Layout) -> Matrix:
     }
     for problem, where in problems.items():
         if where.any():
-            raise MdlmissError(
-                f"The stratum {quoted(layout.labels[where][:1])} {problem}. Check probs= and cuts=."
-            )
+            raise MdlmissError(f"The stratum {quoted(layout.labels[where][:1])} {problem}. Check probs= and cuts=.")
     return table
 
 
@@ -137,7 +128,8 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
                 f"No row falls in {empty!r}, so its probability is unknown. Change cuts=, or give probs=."
             )
         report.notes.append(
-            f"Empty in phase 1, and given the pooled probability of the same outcomes: {counted(int(unknown.sum()), 'cell')}."
+            "Empty in phase 1, and given the pooled probability of the same outcomes: "
+            f"{counted(int(unknown.sum()), 'cell')}."
         )
     table = np.where(np.isnan(table), (two.sum(axis=1) / np.maximum(one.sum(axis=1), 1))[:, None], table)
     report.facts["Selection probabilities"] = source
@@ -157,9 +149,7 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
                 lambda: cov,
             )
         )
-    require_memory(
-        12.0 * len(selected) * len(alpha), f"Estimating {len(alpha):,} probabilities", "Use fewer strata."
-    )
+    require_memory(12.0 * len(selected) * len(alpha), f"Estimating {len(alpha):,} probabilities", "Use fewer strata.")
     # `which` turns a stratum into the indicator of its parameter, and `fixed` holds the other probabilities.
     which, fixed = np.zeros((*free.shape, len(alpha))), np.where(free, 0.0, table)
     which[free] = np.eye(len(alpha))
@@ -176,7 +166,7 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
     def scores(values: Sequence[Vector], ratio: Matrix) -> Outputs:
         # Each score is multiplied by a function of its own probability, so that none is singular at 0 or 1.
         def spread(factors: Matrix) -> Matrix:
-            return sum(
+            return np.add.reduce([index.design * f[:, None] for index, f in zip(indices, factors.T, strict=True)])
                 (index.design * factor[:, None] for index, factor in zip(indices, factors.T, strict=True)),
                 0.0,
             )

@@ -92,21 +92,24 @@ class _Criterion:
             outputs = (lam, report, h_inv, cross, pulls, bends)
             run_split(_kernels.solve_centres, size, 3 * dim * block.pairs, inputs + outputs)
             response = h_inv @ cross
-            value += mass @ report[:, 0]
+            value += float(mass @ report[:, 0])
             gradient += mass @ pulls
             leading += (cross * mass[:, None, None]).reshape(-1, count).T @ response.reshape(-1, count)
             bend += (mass @ bends.reshape(size, -1)).reshape(count, count)
             solved.append(Local(block, own_g, slopes, lam, h_inv, response, report[:, 1]))
         full = leading - bend - np.tril(bend, -1).T
-        state = State(
-            params, value, gradient, full if is_positive_definite(full) else leading, leading, solved
-        )
+        state = State(params, value, gradient, full if is_positive_definite(full) else leading, leading, solved)
         if last is None or value <= last.value + 1e-6:
             self.best = state
         return state
 
 
 def fit_cel(residuals: Residuals, blocks: Sequence[Block], start: Vector) -> CelFit:
-    """Fit from a consistent `start`: the criterion is not convex far from the truth."""
+    """Fit from a consistent `start`, since the criterion is not convex far from the truth.
+
+    Inflating every residual can lower the criterion too. A minimum that has doubled their sum of squares
+    is of that kind, and does not count as converged.
+    """
     minimum = minimize(_Criterion(residuals, blocks), start, tolerance=1e-8, max_steps=60)
-    return CelFit(residuals, minimum.params, minimum.state, minimum.converged)
+    before, after = ((residuals.values(params) ** 2).sum() for params in (start, minimum.state.params))
+    return CelFit(residuals, minimum.params, minimum.state, minimum.converged and bool(after < 2 * before))

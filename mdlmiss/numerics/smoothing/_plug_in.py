@@ -33,8 +33,7 @@ def _on_unit_interval(x: Vector, y: Vector) -> float:
     position = x * (_BINS - 1)
     below = np.minimum(position.astype(np.intp), _BINS - 2)
     counts, sums = (
-        np.bincount(below, v * (1 - (position - below)), _BINS)
-        + np.bincount(below + 1, v * (position - below), _BINS)
+        np.bincount(below, v * (1 - (position - below)), _BINS) + np.bincount(below + 1, v * (position - below), _BINS)
         for v in (np.ones(n), y)
     )
     margin = int(0.05 * _BINS)
@@ -64,9 +63,7 @@ def _blocked_quartics(x: Vector, y: Vector) -> tuple[float, float]:
             gram, moments = powers.T @ powers, v @ powers
             c = np.linalg.lstsq(gram, moments, rcond=1e-12)[0]
             residual += v @ v - c @ moments
-            mixed += (
-                24 * c[4] * (2 * c[2] * gram[0, 0] + 6 * c[3] * gram[0, 1] + 12 * c[4] * gram[0, 2]) / half**6
-            )
+            mixed += 24 * c[4] * (2 * c[2] * gram[0, 0] + 6 * c[3] * gram[0, 1] + 12 * c[4] * gram[0, 2]) / half**6
         fits.append((max(residual, 1e-12), mixed / len(x), count))
     unit = fits[-1][0] / max(len(x) - 5 * most, 1)
     residual, mixed, count = min(fits, key=lambda fit: fit[0] / unit + 10 * fit[2])

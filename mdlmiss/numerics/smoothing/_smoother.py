@@ -42,7 +42,8 @@ class Smoother:
     ) -> None:
         centre = sources.mean(axis=0)
         sources, targets = (sources - centre) / bandwidths, (targets - centre) / bandwidths
-        self._size, self._levels = len(targets), []
+        self._size = len(targets)
+        self._levels: list[_Level] = []
         least, ones, needy = min(least, len(sources) / 2), np.ones((len(sources), 1)), np.arange(len(targets))
         lacking, width = np.full(len(targets), least), 1.0
         while len(needy):

@@ -100,15 +100,9 @@ class _Binned:
             shares = [share * side for share in shares for side in (1 - part, part)]
 
         def spread(rows: slice) -> sparse.csr_array:
-            data, columns = (
-                np.column_stack([c[rows] for c in corners]).ravel() for corners in (shares, nodes)
-            )
-            starts = np.arange(
-                0, len(data) + 1, len(nodes), dtype=np.int32 if len(data) < 2**31 else np.int64
-            )
-            return sparse.csr_array(
-                (data, columns, starts), shape=(len(starts) - 1, int(np.prod(self.shape)))
-            )
+            data, columns = (np.column_stack([c[rows] for c in corners]).ravel() for corners in (shares, nodes))
+            starts = np.arange(0, len(data) + 1, len(nodes), dtype=np.int32 if len(data) < 2**31 else np.int64)
+            return sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, int(np.prod(self.shape))))
 
         self.sources, self.targets = spread(slice(len(sources))), spread(slice(len(sources), None))
 
@@ -130,9 +124,7 @@ def _axis(positions: Array, reach: int) -> tuple[Array, Array]:
     below = np.floor(positions)
     nodes = below - below.min()
     if nodes.max() > 1000:
-        occupied = (
-            np.flatnonzero(np.bincount(nodes.astype(np.intp))) if nodes.max() < 1e7 else np.unique(nodes)
-        )
+        occupied = np.flatnonzero(np.bincount(nodes.astype(np.intp))) if nodes.max() < 1e7 else np.unique(nodes)
         gaps = np.diff(occupied, prepend=0)
         if gaps.max() > 4 * reach:
             nodes = np.cumsum(np.minimum(gaps, reach + 2))[np.searchsorted(occupied, nodes)]

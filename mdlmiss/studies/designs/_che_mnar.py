@@ -11,9 +11,7 @@ from mdlmiss.studies._design import SimulationDesign, figures
 
 def _study_1(rng: np.random.Generator, n: int) -> pd.DataFrame:
     seen = rng.random(n) < 0.5
-    y, x, z = (0.5 * rng.normal(size=n) + np.sqrt(0.75) * rng.normal(size=(3, n))) + np.outer(
-        [0.2, 0, 1], seen
-    )
+    y, x, z = (0.5 * rng.normal(size=n) + np.sqrt(0.75) * rng.normal(size=(3, n))) + np.outer([0.2, 0, 1], seen)
     return pd.DataFrame({"y": y, "x": x, "z": np.where(seen, z, np.nan)})
 
 
@@ -21,9 +19,7 @@ def _study_2(rng: np.random.Generator, n: int) -> pd.DataFrame:
     z, w = rng.exponential(2, n), rng.normal(size=n)
     x = w + rng.normal(size=n)
     y = x + z + w + rng.normal(0, 2, n)
-    return pd.DataFrame(
-        {"y": y, "x": x, "w": w, "z": np.where(rng.random(n) < expit(1 - 0.5 * z + x + w), z, np.nan)}
-    )
+    return pd.DataFrame({"y": y, "x": x, "w": w, "z": np.where(rng.random(n) < expit(1 - 0.5 * z + x + w), z, np.nan)})
 
 
 def _fits(formula: str, models: list[tuple[str, str]]) -> dict[str, dict[str, Any]]:

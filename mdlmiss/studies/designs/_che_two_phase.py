@@ -87,7 +87,7 @@ _POSITIVE, _ZERO = [0.3, 0.05, 0.5], [0.3, 0, 0.5]
 _FITS_POSITIVE = _fits("gaussian", [*_FOUR, "ipw"], _strata(_CUTS, _POSITIVE))
 _FITS_ZERO = _fits("gaussian", _FOUR, _strata(_CUTS, _ZERO))
 
-_ALL = {
+_ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, str]] = {
     "3.1": (
         _case_control,
         10_000,
@@ -125,9 +125,7 @@ _ALL = {
         partial(_chapter_4, None),
         2000,
         [-4, 1, 1],
-        _fits(
-            "binomial", _FOUR, {"known": Strata(probs=expit([-3.5, -1.2])), "est": "~ y", "sat": "~ y + C(x)"}
-        ),
+        _fits("binomial", _FOUR, {"known": Strata(probs=expit([-3.5, -1.2])), "est": "~ y", "sat": "~ y + C(x)"}),
         """
         cml known: -4.1265 1.0515 1.0603 / .5971 .3131 .3574
         cml est: -4.1187 1.0515 1.0603 / .5473 .3131 .3574

@@ -17,11 +17,7 @@ def _dropout(rng: np.random.Generator, n: int) -> pd.DataFrame:
     stays = rng.random((n, 2)) < expit(np.column_stack([2 - 2.5 * high0, 2 - 2 * high0 - 2.5 * high1]))
     later = np.where(np.logical_and.accumulate(stays, axis=1), y[:, 1:], np.nan)
     baseline = pd.DataFrame({"id": np.arange(n), "x2": x2, "x3": x3, "y0": y[:, 0], "high0": 1 * high0})
-    return (
-        baseline.loc[baseline.index.repeat(2)]
-        .assign(k=np.tile([1, 2], n), y=later.ravel())
-        .reset_index(drop=True)
-    )
+    return baseline.loc[baseline.index.repeat(2)].assign(k=np.tile([1, 2], n), y=later.ravel()).reset_index(drop=True)
 
 
 _RIGHT = {"missing": "~ high0 + I(1 * (lag(y) > 6.2))", "impute": "~ x2 + x3 + y0 + history(y)"}

@@ -21,9 +21,7 @@ def _errors(rng: np.random.Generator, size: int, normal: bool) -> Array:
     return rng.normal(size=size) if normal else rng.standard_t(5, size) / np.sqrt(5 / 3)
 
 
-def _independent(
-    alpha: tuple[float, ...], normal: bool, rho: float, rng: np.random.Generator, n: int
-) -> pd.DataFrame:
+def _independent(alpha: tuple[float, ...], normal: bool, rho: float, rng: np.random.Generator, n: int) -> pd.DataFrame:
     z = rng.normal(size=(n, 3))
     x = rho * z[:, 0] + np.sqrt(1 - rho**2) * rng.normal(size=n)
     x = x if normal else _skew(x)
@@ -32,18 +30,14 @@ def _independent(
     return pd.DataFrame(z, columns=["z1", "z2", "z3"]).assign(y=y, x=np.where(seen, x, np.nan), x_full=x)
 
 
-def _repeated(
-    alpha: tuple[float, ...], normal: bool, serial: bool, rng: np.random.Generator, n: int
-) -> pd.DataFrame:
+def _repeated(alpha: tuple[float, ...], normal: bool, serial: bool, rng: np.random.Generator, n: int) -> pd.DataFrame:
     held = (rng.random((n, 6)) > 0.2) | (np.arange(6) == 0)
     t, z = np.arange(6) + rng.random((n, 6)), rng.normal(size=(2, n, 6))
     x = np.sqrt(0.6) * rng.normal(size=(n, 1)) + np.sqrt(0.4) * rng.normal(size=(n, 6))
     x = x if normal else _skew(x)
     correlation = 0.6 ** np.abs(t[:, :, None] - t[:, None]) if serial else np.full((n, 6, 6), 0.6)
     correlation = np.where(np.eye(6, dtype=bool), 1.0, correlation * held[:, :, None] * held[:, None])
-    errors = np.einsum(
-        "ijk,ik->ij", np.linalg.cholesky(correlation), _errors(rng, 6 * n, normal).reshape(n, 6)
-    )
+    errors = np.einsum("ijk,ik->ij", np.linalg.cholesky(correlation), _errors(rng, 6 * n, normal).reshape(n, 6))
     y = 0.5 * x + z[0] - z[1] + errors * (0.5 * np.exp(t / 12) if serial else 1.0)
     seen, last = np.ones((n, 6), dtype=bool), x[:, 0]
     for j in range(1, 6):
@@ -77,9 +71,7 @@ _CHAPTER_4 = {
     "single-index": _PANEL,
     "single-index residual": _PANEL | {"index": "residual"},
     "single-index residual weighted": _PANEL | {"index": "residual", "variance": "time"},
-    **{
-        method: _PANEL | {"method": method, "missing": "~ lag(x) + y + z1 + z2"} for method in ("aipw", "ipw")
-    },
+    **{method: _PANEL | {"method": method, "missing": "~ lag(x) + y + z1 + z2"} for method in ("aipw", "ipw")},
     "cc": _PANEL | {"method": "cc"},
     "cc subjects": _PANEL | {"method": "cc", "complete": "subjects"},
 }
@@ -190,7 +182,8 @@ DESIGNS |= {
         _TRUTH,
         _CHAPTER_4,
         100,
-        f"Sun (2018), Table {table}: repeated measures with {'serial, heteroscedastic' if serial else 'exchangeable'} errors.",
+        f"Sun (2018), Table {table}: repeated measures with "
+        f"{'serial, heteroscedastic' if serial else 'exchangeable'} errors.",
         _published(100, text),
     )
     for table, (alpha, normal, *texts) in _TABLES_4.items()
