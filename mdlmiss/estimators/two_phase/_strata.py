@@ -167,9 +167,6 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
         # Each score is multiplied by a function of its own probability, so that none is singular at 0 or 1.
         def spread(factors: Matrix) -> Matrix:
             return np.add.reduce([index.design * f[:, None] for index, f in zip(indices, factors.T, strict=True)])
-                (index.design * factor[:, None] for index, factor in zip(indices, factors.T, strict=True)),
-                0.0,
-            )
 
         def s2() -> Matrix:
             gap = (layout.interval[selected, None] == np.arange(len(table))) - np.column_stack(values) * ratio
