@@ -5,7 +5,7 @@ The estimate minimises max over lambda of sum_j l(1 + lambda' g_j(theta)). l is 
 The criterion is therefore finite everywhere, and is the empirical likelihood wherever no row is outside.
 """
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -161,27 +161,52 @@ class ElFit:
 
     def restricted(self, matrix: Matrix, values: Vector) -> float:
         """Return the likelihood-ratio statistic of a linear hypothesis on the first parameters."""
-        influence = self.influence()
-        root = triangular_factor(influence).T
+        rows = _kept(self.moments.rows(self.params), self.keep)
+        if not (np.abs(self.weights @ rows) <= 1e-4 * (self.weights @ np.abs(rows))).all():
+            raise MdlmissError("The moments have changed since the fit, perhaps with the data they use. Fit again.")
+        root = triangular_factor(self.influence()).T
         matrix = np.hstack([matrix, np.zeros((len(matrix), len(self.params) - matrix.shape[1]))])
         scaled = matrix @ root
-        nearest = self.params + root @ np.linalg.lstsq(scaled, values - matrix @ self.params, rcond=None)[0]
+        move = root @ np.linalg.lstsq(scaled, values - matrix @ self.params, rcond=None)[0]
         basis = root @ np.linalg.svd(scaled)[2][len(matrix) :].T
-        criterion, start = _Criterion(self.moments, self.keep, nearest, basis), np.zeros(basis.shape[1])
+        least = np.inf
+        for stages in (1, 8):  # if one leap leaves the convex hull, follow the ridge of the likelihood instead
+            params = self.params
+            for _ in range(stages):
+                params, value, found = self._least(params + move / stages, basis)
+            least = min(least, value)
+            if found or not basis.shape[1]:
+                break
+        return max(2 * least - self.statistic, 0.0)
+
+    def _least(self, origin: Vector, basis: Matrix) -> tuple[Vector, float, bool]:
+        """Minimise the criterion over origin + basis t. Return the point, the value and whether it converged."""
+        criterion, start = _Criterion(self.moments, self.keep, origin, basis), np.zeros(basis.shape[1])
         with np.errstate(all="ignore"):
-            state = minimize(criterion, start, tolerance=1e-9).state if len(start) else criterion(start)
-        return max(2 * state.value - self.statistic, 0.0)
+            if not len(start):
+                return origin, criterion(start).value, True
+            minimum = minimize(criterion, start, tolerance=1e-9)
+        return origin + basis @ minimum.params, minimum.state.value, minimum.converged and minimum.state.inside
 
 
 def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
     """Maximise the empirical likelihood. Unless the start is `near` the truth, GMM moves it there first."""
-    with np.errstate(all="ignore"):
-        fit = _from(moments, start if near else _gmm(moments, start))
-        if near and not fit.converged:
-            with suppress(MdlmissError):
-                second = _from(moments, _gmm(moments, start))
-                return second if second.converged else fit
-    return fit
+    starts: list[Callable[[], Vector]] = [lambda: start, lambda: _gmm(moments, start)]
+    if not near:
+        starts = [starts[1], lambda: _gmm(moments, _gmm(moments, start, diagonal=True))]
+    fits, errors = [], []
+    for begin in starts:
+        try:
+            with np.errstate(all="ignore"):
+                fits.append(_from(moments, begin()))
+        except MdlmissError as error:
+            errors.append(error)
+        else:
+            if fits[-1].converged:
+                return fits[-1]
+    if not fits:
+        raise errors[0]
+    return min(fits, key=lambda fit: fit.statistic)
 
 
 def _independent(moments: Moments, params: Vector) -> Mask:
@@ -207,19 +232,26 @@ def _from(moments: Moments, start: Vector) -> ElFit:
         if keep.all() or not minimum.converged or (now := _independent(moments, params)).sum() <= keep.sum():
             break
         keep, start = now, params
-    converged = minimum.converged and state.inside
+    # With no spare moment, a minimum above zero is a near miss and no solution.
+    converged = minimum.converged and state.inside and bool(keep.sum() > len(start) or state.value < 1e-6)
     g = _kept(moments.rows(params), keep)
     lam = minimize(lambda trial: _dual(g, trial), state.lam).params if converged else state.lam
     weights = np.maximum(_dual(g, lam).first, 0.0)
-    return ElFit(moments, keep, params, weights / weights.sum(), max(2 * state.value, 0.0), converged)
+    return ElFit(moments, keep, params, weights / weights.sum(), max(2 * float(state.value), 0.0), converged)
 
 
-def _gmm(moments: Moments, params: Vector) -> Vector:
-    """Take Gauss-Newton steps on the moments' squared length in their own metric, renewed at each step."""
-    for _ in range(50):
-        keep = _independent(moments, params)
-        g = _kept(moments.rows(params), keep)
-        metric, slope = inverse(g.T @ g), moments.jacobian(params).weighted(np.ones(len(g)))[keep]
+def _gmm(moments: Moments, params: Vector, *, diagonal: bool = False) -> Vector:
+    """Take Gauss-Newton steps on the moments' squared length in their own metric, renewed at each step.
+
+    Far from the solution, nonlinear moments are almost collinear and that metric allows only tiny steps.
+    Its `diagonal` does not.
+    """
+    for _ in range(200 if diagonal else 50):
+        rows = moments.rows(params)
+        keep = rows.any(axis=0) if diagonal else _independent(moments, params)
+        g = _kept(rows, keep)
+        metric = np.diag(1 / (g * g).sum(axis=0)) if diagonal else inverse(g.T @ g)
+        slope = moments.jacobian(params).weighted(np.ones(len(g)))[keep]
 
         def length(trial: Vector, keep: Mask = keep, metric: Matrix = metric, slope: Matrix = slope) -> Point:
             total = moments.rows(trial).sum(axis=0)[keep]

@@ -172,7 +172,8 @@ class View:
             for k, index in enumerate(part.indices):
                 if index.block not in self.params or not index.design.shape[1]:
                     continue
-                shifted = values[k] + 1e-7 * index.scale + 1e-11 * np.abs(values[k])
+                # Balance the curvature, which acts over `scale`, against rounding, which grows with the value.
+                shifted = values[k] + 1e-7 * np.sqrt(index.scale * (index.scale + np.abs(values[k])))
                 step = (shifted - values[k])[:, None]
                 for name, block in self._wanted(part, [*values[:k], shifted, *values[k + 1 :]]).items():
                     if (slope := (block - blocks[name]) / step).any():

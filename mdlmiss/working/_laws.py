@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax, ndtr, softmax
+from scipy.special import log_softmax, ndtr, roots_sh_legendre, softmax
 
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
@@ -128,6 +128,15 @@ def variable_law(
             mass /= mass.sum(axis=1, keepdims=True)
             return Nodes(table, mass)
 
+    elif (panels := _panels(distribution, fitted, features_at)) is not None:
+        grid, widths = panels
+        table = features_at(grid)
+
+        def at(*values: Vector) -> Nodes | Gaussian:
+            eta, spread = both(*values)
+            logs = distribution.log_density(grid, eta[:, None], spread[:, None]) + np.log(widths)
+            return Nodes(table, softmax(logs, axis=1))
+
     else:
 
         def at(*values: Vector) -> Nodes | Gaussian:
@@ -153,6 +162,43 @@ def _support(distribution: Distribution, fitted: tuple[Vector, Vector]) -> Vecto
         advice = "Check the impute= model for extreme fitted means, or use a continuous impute_family."
         require_memory(8.0 * last * len(fitted[0]), f"Summing over the counts up to {last:,}", advice)
     return np.arange(last + 1.0)
+
+
+def _panels(
+    distribution: Distribution, fitted: tuple[Vector, Vector], features_at: Callable[[Array], Array]
+) -> tuple[Vector, Vector] | None:
+    """Return nodes and weights shared by all rows if the features have a jump or a kink, and otherwise None.
+
+    Nodes that move with the parameters would cross it, and make the expectations inaccurate and rough.
+    Gauss-Legendre panels are halved wherever the polynomial through their nodes misses their ends.
+    """
+    extremes = [np.argmin(fitted[0]), np.argmax(fitted[0])]
+    eta, spread = fitted[0][extremes], fitted[1][extremes]
+    reach, deviation = distribution.quadrature(eta, spread)[0], np.sqrt(distribution.moments(eta, spread)[1].min())
+    low, high = 0.0 if isinstance(distribution, TruncatedNormal) else reach.min(), reach.max()
+    if not high - low < 1000 * deviation:
+        return None  # the variable is all but determined
+    nodes, weights = roots_sh_legendre(6)
+    ends = np.array([1e-9, 1 - 1e-9])
+    extend = np.vander(ends, 6) @ np.linalg.inv(np.vander(nodes, 6))
+    edges = np.linspace(low, high, int((high - low) / deviation) + 2)
+    first, rough = edges[1], False
+    for depth in range(20):
+        width = np.diff(edges)
+        f = features_at(edges[:-1, None] + width[:, None] * np.append(nodes, ends))
+        miss = np.abs(extend @ f[:, :6] - f[:, 6:]).max(axis=1) / (np.abs(f[:, :6]).max(axis=1) + f.std(axis=(0, 1)))
+        split = miss.max(axis=1) * width > 1e-5 * deviation
+        # Smooth features settle after a halving or two, and the moving rule copes with a singular lower end.
+        rough |= depth > 2 and bool((split & (edges[:-1] > low + (first - low) / 16)).any())
+        if not split.any():
+            break
+        edges = np.sort(np.append(edges, (edges[:-1] + width / 2)[split]))
+    if not rough:
+        return None
+    width = np.diff(edges)[:, None]
+    advice = "Make the transformed variable a column."
+    require_memory(8.0 * 3 * 6 * len(width) * len(fitted[0]), "Integrating a term with jumps or kinks", advice)
+    return (edges[:-1, None] + width * nodes).ravel(), (width * weights).ravel()
 
 
 def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:

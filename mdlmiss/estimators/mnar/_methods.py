@@ -121,7 +121,7 @@ def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vect
 
 
 def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None:
-    """Warn if the estimate is further from the complete-case one than chance allows.
+    """Warn if the estimate is further from the complete-case one than chance allows, or implausibly more precise.
 
     Each difference is judged by its own influence rows. A fifth of a standard error is added in
     quadrature, since the two estimators can all but coincide, and so small a gap is of no consequence.
@@ -137,6 +137,13 @@ def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None
             f"in {quoted(np.array(spec.design.names)[far])}. "
             "Complete cases need no working model, so one of those is probably wrong: revise them, or use method='cc'."
         )
+    # Filling every gap would scale a variance by about the share of complete rows.
+    if (sharp := np.diag(estimate.cov) < 0.25 * spec.complete.mean() * (own**2).sum(axis=0)).any():
+        report.warnings.append(
+            f"The standard error of {quoted(np.array(spec.design.names)[sharp])} is far below what data without "
+            "gaps would give. That precision comes from the form of the working models, and a flaw too small to "
+            "detect can bias the estimate by many standard errors. Compare with method='acc2' or 'cc'."
+        )
 
 
 _FITTED_APART = {"alpha": "missing", "gamma": "impute"}
@@ -144,7 +151,15 @@ _FITTED_APART = {"alpha": "missing", "gamma": "impute"}
 
 @_method
 def el(at: _Setting) -> Estimate:
-    """Eq. (2.9), in all parameters at once."""
+    """Eq. (2.9), in all parameters at once.
+
+    Logistic models for a binary outcome and a binary covariate can be two views of one table. Their scores
+    are then dependent, and cannot identify both sets of parameters, so the covariate model is held fixed.
+    """
+    scores = replace(at.system, clusters=None).view(["cc", "impute"], ["beta"])
+    if not full_rank_columns(scores.rows(scores.start), 1e-10).all():
+        at.report.notes.append("The covariate model's score repeats the regression's, so that model is held fixed.")
+        return at.el(["missing"], ["use"], ["alpha"], {"gamma": "impute"})
     return at.el(["missing", "impute"], ["use"], ["alpha", "gamma"])
 
 
@@ -158,7 +173,13 @@ def el2(at: _Setting) -> Estimate:
             f"the covariate model has {needed} parameters, "
             f"and must have fewer than the model's {available}. Give impute= fewer terms, or use method='el'."
         )
-    return at.el(["missing", "use"], [], ["alpha", "gamma"])
+    try:
+        return at.el(["missing", "use"], [], ["alpha", "gamma"])
+    except MdlmissError as error:
+        raise MdlmissError(
+            "'el2' is not identified here: without its score, the covariate model has no estimate. Give impute= "
+            f"terms that predict the covariate, or use method='el'. ({error})"
+        ) from None
 
 
 @_method

@@ -142,16 +142,18 @@ def han(spec: Spec, report: Report) -> Estimate:
         return at.pilot
     x, count, t = at.x, at.x.shape[1], at.at_start()
     weights = at.seen * (1 - t.prob) / t.prob**2
-    start = solve(weighted_gram(x, weights * t.predicted**2), weighted_gram(x, weights * t.predicted * t.actual)).T
+    # Rows that are certain to be observed have no augmentation, and a column may vary among those alone.
+    basis = x[:, full_rank_columns(x * (np.sqrt(weights) * t.predicted)[:, None])]
+    start = solve(weighted_gram(basis, weights * t.predicted**2), (basis.T * (weights * t.predicted * t.actual)) @ x).T
 
     def moments(t: _Terms, *mixed: Vector) -> Outputs:
         fitted = np.column_stack(mixed) * t.predicted[:, None]
         left = (at.times_x(t.actual) - fitted) * (at.seen * (1 - t.prob) / t.prob**2 * t.predicted)[:, None]
         return {
             "main": lambda: at.times_x(t.actual / t.prob) - fitted * (at.seen / t.prob - 1)[:, None],
-            "projection": lambda: (left[:, :, None] * x[:, None, :]).reshape(len(x), -1),
+            "projection": lambda: (left[:, :, None] * basis[:, None, :]).reshape(len(x), -1),
         }
 
-    rows = [Index(f"c{k}", x, float(np.abs(x[:, k]).mean())) for k in range(count)]
+    rows = [Index(f"c{k}", basis, float(np.abs(x[:, k]).mean())) for k in range(count)]
     system = at.system(["main", "projection"], moments, rows, **{f"c{k}": start[k] for k in range(count)})
     return by_root(spec, system, ["main", "projection"], ["beta", *(row.block for row in rows)], at.plugged)
