@@ -1,10 +1,11 @@
 """What the user declares about a sampling design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mdlmiss.errors import MdlmissError
 
@@ -37,8 +38,9 @@ class Strata:
     probs : array-like, mapping or str, optional
         The selection probabilities, if known; otherwise they are the observed fractions. Give one for
         each interval; or an array with an axis for the intervals and then one for each `by` column, in
-        sorted order (or that array flattened); or a mapping from ``(interval, *by values)``, with
-        intervals numbered from 0; or the name of a column that holds each row's probability.
+        sorted order or that of its categories (or that array flattened); or a mapping from
+        ``(interval, *by values)``, with intervals numbered from 0; or the name of a column that holds each
+        row's probability. A Series or DataFrame is read by its labels, as a mapping.
     """
 
     cuts: Sequence[float] | None = None
@@ -47,18 +49,43 @@ class Strata:
 
     def __post_init__(self) -> None:
         if self.by is not None:
-            object.__setattr__(self, "by", (self.by,) if isinstance(self.by, str) else tuple(self.by))
+            by = tuple(self.by) if isinstance(self.by, Iterable) and not isinstance(self.by, str) else (self.by,)
+            if not all(isinstance(name, str) for name in by) or len(set(by)) < len(by):
+                raise MdlmissError("The by of Strata must be a list of column names, each given once.")
+            if isinstance(self.by, set | frozenset) and self.probs is not None:
+                raise MdlmissError("A set has no order, which probs= needs. Give the by of Strata as a list.")
+            object.__setattr__(self, "by", by)
         if self.cuts is not None:
             cuts = _numbers(self.cuts, "cuts").ravel()
             if (np.diff(cuts) <= 0).any():
                 raise MdlmissError(f"The cuts {cuts.tolist()} are out of order. Give them strictly increasing.")
             object.__setattr__(self, "cuts", tuple(cuts.tolist()))
         if self.probs is not None and not isinstance(self.probs, str):
-            keyed = isinstance(self.probs, Mapping)
-            probs = _numbers(list(self.probs.values()) if keyed else self.probs, "probs")
+            given = _labelled(self.probs)
+            keyed = isinstance(given, Mapping)
+            probs = _numbers(list(given.values()) if keyed else given, "probs")
+            if keyed and probs.ndim > 1:
+                raise MdlmissError("The probs of Strata must map each key (interval, *by values) to one number.")
             if ((probs < 0) | (probs > 1)).any():
                 raise MdlmissError("The probs of Strata must lie between 0 and 1.")
-            object.__setattr__(self, "probs", dict(self.probs) if keyed else probs.tolist())
+            object.__setattr__(
+                self, "probs", dict(zip(given, probs.tolist(), strict=True)) if keyed else probs.tolist()
+            )
+
+
+def _labelled(probs: Any) -> Any:
+    """Turn pandas objects into mappings, so that their labels count and their order does not."""
+    if isinstance(probs, pd.DataFrame):
+        return {
+            (*as_key(row), *as_key(column)): value
+            for column, values in probs.items()
+            for row, value in values.dropna().items()
+        }
+    return probs.to_dict() if isinstance(probs, pd.Series) else probs
+
+
+def as_key(label: Any) -> tuple[Any, ...]:
+    return label if isinstance(label, tuple) else (label,)
 
 
 def _numbers(values: Any, name: str) -> Any:

@@ -41,7 +41,8 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
     "loglik" is log f_c but for a term free of beta; "s1" is its score for beta and log sigma, and "s2" and
     "sw" are the design's: Che (2020), eqs. (3.1) to (3.4). With h = a (y - m(a' theta)), "u" is
     E(h / pi | covariates, selected), eq. (4.3). Where some outcomes cannot be selected, m is replaced by the
-    auxiliary model's mean over the others, which makes it the v of eq. (4.12).
+    auxiliary model's mean over the others, which makes it the v of eq. (4.12). "residual" is the score for a
+    row's own linear predictor.
     """
     rows = np.flatnonzero(spec.complete)
     x, y, normal = spec.design.matrix[rows], spec.y[rows], spec.family.name == "gaussian"
@@ -62,15 +63,16 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
         given = _conditioned(selection, eta, sigma, selection.probabilities(design))
         t = (y - eta) / sigma if normal else y - expit(eta)
 
+        def residual() -> Matrix:
+            return ((t - np.einsum("jq,jq->j", given.prob, given.first)) / sigma)[:, None]
+
         def s1() -> Matrix:
-            by_eta = (t - np.einsum("jq,jq->j", given.prob, given.first)) / sigma
             by_sigma = t * t - 1 - np.einsum("jq,jq->j", given.prob, given.second)
-            return np.column_stack([x * by_eta[:, None], *([by_sigma] if normal else [])])
+            return np.column_stack([x * residual(), *([by_sigma] if normal else [])])
 
         def loglik() -> Matrix:
-            return ((-0.5 * t * t - values[1] if normal else log_expit((2 * y - 1) * eta)) - given.log_selected)[
-                :, None
-            ]
+            log_density = -0.5 * t * t - values[1] if normal else log_expit((2 * y - 1) * eta)
+            return (log_density - given.log_selected)[:, None]
 
         def u() -> Matrix:
             assert a is not None
@@ -81,9 +83,9 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
             gap = (eta if normal else expit(eta)) - target
             return a * (gap * given.ratio.sum(axis=1) + sigma * given.first.sum(axis=1))[:, None]
 
-        return {"s1": s1, "loglik": loglik, "u": u, **selection.scores(design, given.ratio)}
+        return {"s1": s1, "residual": residual, "loglik": loglik, "u": u, **selection.scores(design, given.ratio)}
 
-    return Part(["s1", "loglik", "u", "s2", "sw"], [*indices, *selection.indices], moments, rows)
+    return Part(["s1", "residual", "loglik", "u", "s2", "sw"], [*indices, *selection.indices], moments, rows)
 
 
 def auxiliary_scores(spec: Spec, a: Matrix, spreads: int) -> Part:

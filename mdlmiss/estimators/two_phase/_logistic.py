@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import expit
 
 from mdlmiss._records import Report
@@ -15,6 +16,7 @@ from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import BINOMIAL, GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._linalg import triangular_factor
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._system import Index, Outputs, Part, scalar_index
 from mdlmiss.numerics._types import Array, Matrix, Vector
@@ -26,6 +28,8 @@ _NODES = (24, 48, 96, 192)
 def fit_selection(spec: Spec, report: Report, formula: Formula) -> tuple[Design, Glm]:
     advice = "Selection variables must be known for all of phase 1: drop those rows or remove the variable."
     spec.table.require_complete(formula.variables, "selection=", advice)
+    if not (formula.terms or formula.intercept):
+        raise MdlmissError("selection= has no terms. List the variables on which selection depended.")
     design = working_design(formula, spec.table)
     model = fit_glm(design.matrix, spec.complete.astype(float), BINOMIAL)
     if model.separated:
@@ -83,8 +87,7 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
     if error > 1e-2:
         report.warnings.append(
             "The selection probability changes too abruptly with the outcome to integrate accurately (error "
-            f"{error:.1g}). "
-            "If it has steps, state them with Strata."
+            f"{error:.1g}). If it has steps, state them with Strata."
         )
     report.facts["Quadrature"] = f"Gauss-Hermite, {count} nodes"
     return points, log_weights, terms
@@ -92,31 +95,42 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
 
 def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
     design, model = fit_selection(spec, report, formula)
-    selected, own = spec.complete, design.matrix[spec.complete]
+    # alpha multiplies orthonormal combinations of the terms, so that their units and origins cost no digits.
+    root = triangular_factor(design.matrix) / np.sqrt(len(spec.y))
+    basis = solve_triangular(root, np.eye(len(root)))
+    selected, everyone = spec.complete, design.matrix @ basis
+    own = everyone[selected]
     binary = spec.family.name == "binomial"
     if binary:
         terms = _at_outcomes(spec, design, np.tile([0.0, 1.0], (len(own), 1)))
     else:
         points, log_weights, terms = _quadrature(spec, report, design, model)
-    sizes = np.abs(design.matrix).mean(axis=0)
-    indices = [scalar_index("alpha", len(own), 1 / size, k, len(sizes)) for k, size in enumerate(sizes)]
+    terms = terms @ basis
+    indices = [scalar_index("alpha", len(own), 1.0, k, len(root)) for k in range(len(root))]
 
     def probabilities(values: Sequence[Vector]) -> Matrix:
         return expit(terms @ np.array([value[0] for value in values]))
 
-    def scores(values: Sequence[Vector], ratio: Matrix) -> Outputs:
-        def s2() -> Matrix:
-            prob, at_own = probabilities(values), expit(own @ np.array([value[0] for value in values]))
-            rows = own * (1 - at_own)[:, None] - np.einsum("jq,jqk->jk", prob * (1 - prob) * ratio, terms)
-            return np.where(np.abs(rows) < 1e-13 * sizes, 0.0, rows)
+    fitted = [np.array([value]) for value in root @ model.params]
 
-        return {"s2": s2, "sw": lambda: -s2()}
+    def centred(values: Sequence[Vector], ratio: Matrix, at: Sequence[Vector]) -> Matrix:
+        """Return d log pi / d alpha, taken `at` some alpha, less its mean given selection under `values`."""
+        at_own = expit(own @ np.array([value[0] for value in at]))
+        weights = probabilities(values) * ratio * (1 - probabilities(at))
+        rows = own * (1 - at_own)[:, None] - np.einsum("jq,jqk->jk", weights, terms)
+        return np.where(np.abs(rows) < 1e-13, 0.0, rows)
+
+    def scores(values: Sequence[Vector], ratio: Matrix) -> Outputs:
+        # The elements of s2 become collinear wherever a term of the selection model has no effect, as every
+        # term of a post-stratification has at the truth. The empirical likelihood is singular there. With the
+        # derivative held at the fitted alpha, s2 still has mean 0, and keeps its rank as alpha moves.
+        return {"s2": lambda: centred(values, ratio, fitted), "sw": lambda: -centred(values, ratio, values)}
 
     def phase_one(logit: Vector) -> Outputs:
-        return dict.fromkeys(["selection", "sw"], lambda: design.matrix * (selected - expit(logit))[:, None])
+        return dict.fromkeys(["selection", "sw"], lambda: everyone * (selected - expit(logit))[:, None])
 
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         return _outcome.levels(eta) if binary else _outcome.nodes(eta, sigma, points, log_weights)
 
-    part = Part(["selection", "sw"], [Index("alpha", design.matrix)], phase_one)
-    return Selection(model.params, model.mean, True, pieces, indices, probabilities, scores, part)
+    part = Part(["selection", "sw"], [Index("alpha", everyone)], phase_one)
+    return Selection(root @ model.params, model.mean, True, pieces, indices, probabilities, scores, part)

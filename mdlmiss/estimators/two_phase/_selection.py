@@ -1,7 +1,7 @@
 """The two kinds of phase-2 design, behind one interface. Their parameters are the block "alpha"."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Selection:
         "s2", the conditional likelihood's score for alpha, and "sw", the Scott-Wild difference.
     phase_one : the moments "selection", the score of the indicators, and its part of "sw".
     known : whether `alpha` holds values known by design.
+    pinned : what the bootstrap must keep of the design.
     """
 
     alpha: Vector
@@ -37,7 +38,9 @@ class Selection:
     scores: Callable[[Sequence[Vector], Matrix], Mapping[str, Callable[[], Matrix]]]
     phase_one: Part
     known: bool = False
+    pinned: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def has_zeros(self) -> bool:
+        """Whether a selected row could have had an outcome that is never selected."""
         return not np.all(self.possible)

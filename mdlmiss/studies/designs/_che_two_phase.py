@@ -31,7 +31,8 @@ def _by_interval(rng: np.random.Generator, y: Array, cuts: Sequence[float], prob
 
 def _tails(rng: np.random.Generator, n: int) -> pd.DataFrame:
     z = rng.normal(size=n)
-    x = np.searchsorted([0.5, 1.5], rng.exponential(np.where(z > 0, 0.2, 0.5) ** -1.0))
+    # The text cuts at 0.5 and 1.5 and calls those the tertiles. Only the real tertiles give Table 3.2.
+    x = np.searchsorted([1.2, 3.47], rng.exponential(np.where(z > 0, 0.2, 0.5) ** -1.0))
     y = 0.5 * x + 0.5 * z + rng.normal(size=n)
     return _table(y, x, z, _by_interval(rng, y, [-0.05, 0.9], [0.2, 0, 0.3]))
 
@@ -163,9 +164,15 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         [0, 1, 1, 2],
         _FITS_POSITIVE,
         """
+        cml known: .027 1.014 .974 1.963 / .332 .219 .247 .148
         cml est: .022 1.025 .986 1.974 / .318 .218 .248 .148
+        cml sat: .020 1.028 .986 1.977 / .276 .219 .206 .148
         sw est: .015 1.034 .993 1.982 / .311 .213 .241 .134
         sw sat: .008 1.042 .999 1.994 / .269 .216 .197 .134
+        el3 est: .024 1.028 .981 1.978 / .247 .222 .183 .151
+        el3 sat: .026 1.026 .980 1.976 / .246 .219 .183 .142
+        el4 est: .025 1.024 .981 1.971 / .247 .214 .183 .132
+        el4 sat: .019 1.020 .984 1.968 / .250 .212 .186 .129
         el5 est: .021 1.032 .985 1.981 / .247 .214 .183 .130
         el5 sat: .014 1.036 .991 1.989 / .253 .213 .187 .130
         """,
@@ -195,9 +202,15 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         [0, 1, 1, 2],
         _FITS_ZERO,
         """
+        cml known: -.014 1.028 1.009 1.967 / .338 .226 .267 .159
         cml est: -.010 1.031 1.012 1.969 / .320 .227 .268 .160
+        cml sat: .001 1.037 .997 1.974 / .280 .229 .224 .159
         sw est: -.010 1.031 1.012 1.969 / .319 .227 .268 .159
         sw sat: -.002 1.035 1 1.975 / .274 .229 .213 .158
+        el3 est: .007 1.034 .996 1.973 / .244 .233 .190 .161
+        el3 sat: .008 1.034 .998 1.973 / .244 .227 .192 .157
+        el4 est: .009 1.032 .995 1.969 / .241 .233 .188 .164
+        el4 sat: .005 1.035 .996 1.965 / .250 .229 .191 .156
         el5 est: .007 1.036 .996 1.975 / .244 .233 .189 .161
         el5 sat: .006 1.038 .996 1.978 / .248 .225 .191 .151
         """,
@@ -209,8 +222,12 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         _fits("binomial", _THREE, _BINARY),
         """
         cml est: -2.813 1.018 .522 / .117 .239 .247
+        cml sat1: -2.815 1.020 .524 / .115 .239 .198
         cml sat2: -2.814 1.021 .524 / .113 .239 .124
+        el est: -2.813 1.018 .522 / .117 .239 .247
         el sat1: -2.814 1.020 .514 / .116 .239 .130
+        el sat2: -2.814 1.019 .520 / .114 .240 .122
+        sw est: -2.813 1.018 .522 / .117 .239 .247
         sw sat1: -2.814 1.020 .515 / .116 .239 .131
         sw sat2: -2.814 1.018 .518 / .113 .239 .121
         """,

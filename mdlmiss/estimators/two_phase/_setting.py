@@ -1,0 +1,142 @@
+"""The system of moments that the likelihood methods share, and the warnings that they share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import quoted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import check_glm, working_design
+from mdlmiss.estimators._el import by_el, by_root
+from mdlmiss.estimators.two_phase._auxiliary import auxiliary_model
+from mdlmiss.estimators.two_phase._design import build_selection, check_sample, selection_variables
+from mdlmiss.estimators.two_phase._likelihood import auxiliary_scores, phase_two
+from mdlmiss.estimators.two_phase._selection import Selection
+from mdlmiss.estimators.two_phase._strata import KnownUse
+from mdlmiss.formula._parse import Factor, Formula
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._linalg import full_rank_columns
+from mdlmiss.numerics._sandwich import residual_after, sum_by
+from mdlmiss.numerics._system import System
+from mdlmiss.numerics._types import Vector
+
+_OWNED = {"alpha": ("selection", "s2", "sw"), "theta": ("auxiliary", "u"), "tau": ("spread",)}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The system at the conditional maximum likelihood estimate."""
+
+    spec: Spec
+    report: Report
+    system: System
+    selection: Selection
+    separated: bool
+
+    def fit(
+        self, moments: list[str], free: list[str], plugged: Mapping[str, str] | None = None, *, el: bool = True
+    ) -> Estimate:
+        """Add these `moments` and `free` blocks to s1 and beta. A block that is empty drops out, with its moments."""
+        empty = [block for block in _OWNED if not len(self.system.values.get(block, ()))]
+        moments = ["s1", *(name for name in moments if not any(name in _OWNED[block] for block in empty))]
+        free = ["beta", *(block for block in free if block not in empty)]
+        plugged = {block: score for block, score in (plugged or {}).items() if block not in empty}
+        with np.errstate(all="ignore"):
+            if el:
+                extra = [name for name in moments if name in ("u", "s2")]
+                essential = [name for name in moments if name not in extra]
+                estimate = by_el(self.spec, self.report, self.system, essential, extra, free, plugged)
+            else:
+                estimate = by_root(self.spec, self.system, moments, free, plugged)
+        estimate = replace(estimate, converged=estimate.converged and not self.separated, pinned=self.selection.pinned)
+        if estimate.converged:
+            _warn_if_fragile(self.report, estimate)
+        return estimate
+
+
+def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = False) -> Setting:
+    check_sample(spec, report)
+    selection, selected = build_selection(spec, report, known=known), spec.complete
+    model = (*spec.outcome.variables, *spec.covariates.variables)
+    if outside := [v for v in selection_variables(spec) if v not in model]:
+        report.notes.append(
+            f"Selection depends on {quoted(outside)}, outside the model. The outcome is assumed to be independent of "
+            "that, given the model's covariates. If it is not, add it to the model or use method='ipw'."
+        )
+    if spec.family.name == "binomial" and selection.has_zeros and not np.all(selection.possible, axis=1).any():
+        raise MdlmissError(
+            "This is a case-only design in every stratum, so the regression is not identified. Merge strata."
+        )
+    x, y = spec.design.matrix[selected], spec.y[selected]
+    pilot = fit_glm(x, y, spec.family, 1 / np.maximum(selection.prob[selected], 1e-4))
+    check_glm(report, pilot, "the model")
+    spread = _log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
+    values = {"beta": np.append(pilot.params, spread), "alpha": selection.alpha}
+    parts, a = [selection.phase_one], None
+    if auxiliary and (not (selection.prob == 1).all() or "auxiliary_params" in spec.options):
+        a, values["theta"] = auxiliary_model(spec, report, selection)
+        normal = spec.family.linear and selection.has_zeros
+        values["tau"] = np.array(_log_sigma(spec.y - a @ values["theta"], None, spec) if normal else [])
+        if normal and selected.all():
+            raise MdlmissError(
+                "With a stratum of probability 0 the auxiliary model's variance is needed, and phase 2 alone does "
+                "not give it. Add the other rows of phase 1, or use method='cml'."
+            )
+        parts.append(auxiliary_scores(spec, a, len(values["tau"])))
+        outside += [v for v in getattr(spec.auxiliary, "variables", ()) if v not in (*model, *outside)]
+    system = System([*parts, phase_two(spec, selection, a)], values, len(spec.y), spec.clusters)
+    with np.errstate(all="ignore"):
+        system, converged = system.maximise("loglik", ["s1"], ["beta"])
+    if outside and converged and not selected.all():
+        _test_outside(spec, report, system, outside)
+    return Setting(spec, report, system, selection, pilot.separated)
+
+
+def _log_sigma(residuals: Vector, weights: Vector | None, spec: Spec) -> list[float]:
+    sigma = np.sqrt(np.average(residuals**2, weights=weights))
+    if sigma < 1e-9 * spec.y.std():
+        raise MdlmissError(
+            f"The covariates predict '{spec.outcome_name}' exactly, so it has no likelihood. Remove any "
+            "covariate that was computed from the outcome."
+        )
+    return [np.log(sigma)]
+
+
+def _test_outside(spec: Spec, report: Report, system: System, names: Sequence[str]) -> None:
+    """Warn if a score test says that variables which were assumed to have no effect belong in the model."""
+    formula = Formula((), "selection=").plus([(Factor.column(name),) for name in names])
+    terms = working_design(formula, spec.table, lenient=True).matrix[:, 1:]
+    view = replace(system, clusters=None).view(["s1", "residual"], ["beta"])
+    rows = view.rows(view.start)[spec.complete]
+    own = rows.shape[1] - 1
+    rows = np.hstack([rows[:, :own], terms[spec.complete] * rows[:, own:]])
+    if spec.clusters is not None:
+        rows = sum_by(rows, spec.clusters[spec.complete])
+    keep = full_rank_columns(rows, 1e-10)
+    if not (df := int(keep[own:].sum())):
+        return
+    statistic = len(rows) - (residual_after(np.ones((len(rows), 1)), rows[:, keep]) ** 2).sum()
+    if (p := chdtrc(df, statistic)) < 0.001:
+        report.warnings.append(
+            f"The outcome depends on {quoted(names)} given the model's covariates (score test, p = {p:.1g}), which "
+            "this method assumes it does not. Add it to the model, or use method='ipw'. If it only labels "
+            "intervals of the outcome, state those with cuts= instead."
+        )
+
+
+def _warn_if_fragile(report: Report, estimate: Estimate) -> None:
+    if estimate.sigma is not None and estimate.sigma[1] > estimate.sigma[0] / 4:
+        report.warnings.append(
+            "The selected outcomes say little about sigma, whose standard error is over a quarter of its value, so "
+            "the intervals may be far too narrow. Phase 2 needs more rows, or a wider range of the outcome."
+        )
+    fit = estimate.likelihood
+    if fit is not None and fit.has_ratios and fit.df and (p := chdtrc(fit.df, fit.statistic)) < 0.01:
+        report.warnings.append(
+            f"The moments conflict (over-identification test, p = {p:.1g}), so a model may be wrong and the "
+            "standard errors too small. Check the model, and compare with method='sw' or the bootstrap."
+        )

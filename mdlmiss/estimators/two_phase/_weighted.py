@@ -1,0 +1,55 @@
+"""Inverse probability weighting of a two-phase sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report, Weighting
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import warn_if_tiny, weighted_regression, working_design
+from mdlmiss.estimators.two_phase._design import build_selection, check_sample
+from mdlmiss.estimators.two_phase._logistic import fit_selection
+from mdlmiss.formula._parse import Formula
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._types import Matrix
+from mdlmiss.working._probability import Probability
+
+
+@dataclass(frozen=True)
+class _Fractions(Probability):
+    """Probabilities of which those flagged by the columns of `strata` are observed fractions."""
+
+    strata: Matrix | None = None
+
+    def propagate(self, log_sensitivity: Matrix) -> Matrix:
+        assert self.strata is not None
+        effect = self.strata.T @ log_sensitivity / (self.observed @ self.strata)[:, None]
+        return (self.observed - self.values)[:, None] * (self.strata @ effect)
+
+
+def weighted(spec: Spec, report: Report) -> Estimate:
+    check_sample(spec, report)
+    selected, pinned = spec.complete, {}
+    if isinstance(spec.selection, Formula) and not selected.all():
+        model = fit_selection(spec, report, spec.selection)[1]
+        probability = Probability(selected, model.mean, model)
+        warn_if_tiny(report, model.mean)
+    else:
+        selection = build_selection(spec, report, known="fix")
+        if (never := selection.prob == 0).any():
+            raise MdlmissError(
+                f"'ipw' cannot stand in for {spec.table.describe_rows(never)} in a stratum of probability 0. "
+                "Use method='sw' or 'cml', or merge the stratum with another."
+            )
+        if selected.all() and selection.has_zeros:
+            raise MdlmissError("'ipw' cannot stand in for a stratum of probability 0. Use method='sw' or 'cml'.")
+        strata, pinned = selection.phase_one.indices[0].design, dict(selection.pinned)
+        if np.any(selected @ strata == 1):
+            report.warnings.append(
+                "A single selected row stands in for a whole stratum, so the standard errors miss that stratum's "
+                "variation. Merge it with another."
+            )
+        probability = _Fractions(selected, selection.prob, None, strata)
+    balance = working_design(spec.default_model("balance"), spec.table, lenient=True)
+    report.weightings.append(Weighting(selected, probability.values, balance.names, balance.matrix))
+    return replace(weighted_regression(spec, report, probability), pinned=pinned)
