@@ -133,7 +133,8 @@ def run_cel(
     mean = spec.family.link.mean(residuals.predictor(pilot))
     share = _informative_share(spec, observed, mean)
     slopes = residuals.slopes(pilot, expected=True)
-    slopes /= np.tile(np.sqrt(spec.family.variance(mean)), slopes.shape[1] // mean.shape[1])[:, :, None]
+    slopes[:, : mean.shape[1]] /= np.sqrt(spec.family.variance(mean))[:, :, None]
+    slopes[:, mean.shape[1] :] = 0.0  # variance moments repeat the mean's, and identify nothing more
 
     def layout(width: float) -> tuple[list[Block], str | None]:
         blocks = make_blocks(cells, width, exact=exact)

@@ -13,7 +13,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser import types as parts
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._parse import SHADOWED, Formula, term_label
+from mdlmiss.formula._parse import SHADOWED, Formula, in_code, term_label
 from mdlmiss.formula._table import Table
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Matrix, Rows
@@ -150,5 +150,5 @@ def _materialise(formula: Formula, spec: Any, table: Table) -> Any:
 def numeric_outcome(formula: Formula) -> Formula:
     """Return the outcome's formula with its value cast to a number, so that a condition gives 0 and 1."""
     ((factor,),) = formula.terms
-    code = f"`{factor.code}`" if factor.lookup else factor.code
+    code = in_code(factor.code) if factor.lookup else factor.code
     return replace(formula, terms=((replace(factor, code=f"({code}) * 1.0", lookup=False),),))

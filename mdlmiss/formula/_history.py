@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._parse import Factor, Formula, Term, called, column_named_by, syntax_tree
+from mdlmiss.formula._parse import Factor, Formula, Term, called, column_named_by, in_code, syntax_tree
 
 
 class _TooEarly(Exception):
@@ -14,7 +14,7 @@ class _TooEarly(Exception):
 
 def history_of(term: Term) -> Term:
     """Return the term history(term)."""
-    codes = [f"`{factor.code}`" if factor.lookup else factor.code for factor in term]
+    codes = [in_code(factor.code) if factor.lookup else factor.code for factor in term]
     return tuple(
         replace(factor, code=f"history({code})", lookup=False, calls=(*factor.calls, "history"))
         for factor, code in zip(term, codes, strict=True)
@@ -67,7 +67,7 @@ def _shift(factor: Factor, earlier: Sequence[str], reach: int, found: dict[str, 
                 raise _TooEarly
             new = f"{name}[{earlier[-self.back]}]" if self.back else name
             found[new], renamed[new] = (name, self.back), name
-            return ast.Name(f"`{new}`" if not new.isidentifier() else new)
+            return syntax_tree(in_code(new))
 
     tree = Shifter().visit(syntax_tree(factor.code))
     if isinstance(tree, ast.Name):

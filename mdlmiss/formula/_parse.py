@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import keyword
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -128,9 +129,15 @@ def _tokenise(text: str) -> tuple[_Raw | None, _Raw]:
     def raw(side: Any) -> _Raw:
         if not isinstance(side, formulaic.SimpleFormula):
             raise SyntaxError("a formula here has one part, with no | in it.")
-        return tuple(tuple((f.expr, f.eval_method.value) for f in term.factors) for term in side)
+        return tuple(tuple(restore(f.expr, f.eval_method.value) for f in term.factors) for term in side)
 
-    parsed = formulaic.Formula(text)
+    def restore(code: str, method: str) -> tuple[str, str]:
+        spell = (lambda name: name) if method == "lookup" else in_code
+        return re.sub(r"_quoted_\d+_", lambda match: spell(quoted[match[0]]), code), method
+
+    # formulaic puts backticks back by plain replacement, which turns np.exp(`x`) into np.e`x`p(`x`).
+    plain, quoted = _hide_backticks(text)
+    parsed = formulaic.Formula(plain)
     return (raw(parsed.lhs), raw(parsed.rhs)) if hasattr(parsed, "lhs") else (None, raw(parsed))
 
 
@@ -154,20 +161,32 @@ def _resolve(raw: _Raw, role: str, columns: Collection[str], scope: Mapping[str,
     return Formula(tuple(terms), role, len(terms) < len(raw), context)
 
 
-def syntax_tree(code: str) -> ast.expr:
-    """Parse an expression. A name in backticks becomes a Name node that keeps its backticks."""
+def in_code(name: str) -> str:
+    """Spell a column's name as it must stand inside an expression."""
+    return f"Q({name!r})" if keyword.iskeyword(name) else name if name.isidentifier() else f"`{name}`"
+
+
+def _hide_backticks(code: str) -> tuple[str, dict[str, str]]:
+    """Swap each name in backticks for a placeholder. Return the code, and the names by placeholder."""
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
-        if match.group(1):
-            return match.group(1)
-        quoted[key := f"_quoted_{len(quoted)}_"] = match.group(0)
+        if match[1]:
+            return match[1]
+        key = next((key for key, name in quoted.items() if name == match[2]), f"_quoted_{len(quoted)}_")
+        quoted[key] = match[2]
         return f" {key} "
 
-    tree = ast.parse(_QUOTED.sub(hide, code).strip(), mode="eval").body
+    return _QUOTED.sub(hide, code).strip(), quoted
+
+
+def syntax_tree(code: str) -> ast.expr:
+    """Parse an expression. A name in backticks becomes a Name node that keeps its backticks."""
+    plain, quoted = _hide_backticks(code)
+    tree = ast.parse(plain, mode="eval").body
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
+        if isinstance(node, ast.Name) and node.id in quoted:
+            node.id = f"`{quoted[node.id]}`"
     return tree
 
 

@@ -54,6 +54,7 @@ _CEL_AND_GEE = {
     "cel": _VISITS,
     "gee ar1": _VISITS | {"method": "gee", "correlation": "ar1"},
     "gee exchangeable": _VISITS | {"method": "gee"},
+    "cc": _VISITS | {"method": "cc"},
 }
 
 DESIGNS = {
