@@ -105,9 +105,9 @@ def test_a_bad_table_is_refused(data, message):
 
 def test_requests_too_large_for_memory_are_refused():
     data = draw("han-2.1", 400_000).assign(site=lambda d: d.index % 100_000)
-    with pytest.raises(mm.MdlmissError, match="100,000 levels.*groups="):
+    with pytest.raises(mm.MdlmissError, match=r"100,000 levels.*groups="):
         mm.fit("y ~ x1 + C(site)", data)
-    with pytest.raises(mm.MdlmissError, match="exact=True.*bounded centres"):
+    with pytest.raises(mm.MdlmissError, match=r"exact=True.*bounded centres"):
         mm.fit("y ~ x1", data, exact=True)
 
 

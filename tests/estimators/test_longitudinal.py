@@ -46,7 +46,10 @@ def transcription(data, mean, augment):
 
     def at(theta):
         values = iter(theta[3:])
-        take = lambda k: past[k] @ [next(values) for _ in range(k + 2)]
+
+        def take(k):
+            return past[k] @ [next(values) for _ in range(k + 2)]
+
         prob = np.column_stack([expit(take(k)) for k in range(3)])
         blocks = [past[k] * (r[:, k + 1] - prob[:, k] * r[:, k])[:, None] for k in range(3)]
         mu, total = mean(design @ theta[:3]), prob.cumprod(axis=1)
@@ -67,8 +70,13 @@ def all_params(results):
 
 @pytest.mark.parametrize(
     ("method", "family", "options"),
-    [("aipw", "gaussian", {}), ("aipw", "binomial", {}), ("ipw", "gaussian", {}), ("ipw", "binomial", {})]
-    + [("aipw", "gaussian", {"covariance": "estimated"})],
+    [
+        ("aipw", "gaussian", {}),
+        ("aipw", "binomial", {}),
+        ("ipw", "gaussian", {}),
+        ("ipw", "binomial", {}),
+        ("aipw", "gaussian", {"covariance": "estimated"}),
+    ],
 )
 def test_dropout_solves_the_stacked_equations(method, family, options):
     data = dropout(400, binary=family == "binomial")
@@ -214,8 +222,11 @@ def test_mcar_is_not_assumed_in_silence():
 
 @pytest.mark.parametrize(
     ("correlation", "structure"),
-    [("independence", sm.cov_struct.Independence()), ("ar1", sm.cov_struct.Autoregressive(grid=True))]
-    + [("unstructured", sm.cov_struct.Unstructured())],
+    [
+        ("independence", sm.cov_struct.Independence()),
+        ("ar1", sm.cov_struct.Autoregressive(grid=True)),
+        ("unstructured", sm.cov_struct.Unstructured()),
+    ],
 )
 def test_gee_is_that_of_statsmodels(correlation, structure):
     data = dropout(binary=True).dropna()

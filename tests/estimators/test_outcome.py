@@ -36,7 +36,9 @@ def test_bsi_reference_values(study, method, cov_type, errors):
 
 
 def test_bsi_published_tables(study):
-    fit = lambda **more: mm.fit(data=study("bsi"), **BSI, **more)
+    def fit(**more):
+        return mm.fit(data=study("bsi"), **BSI, **more)
+
     assert_allclose(fit(method="aipw").params, [-5.538217, 0.164633, 0.733833, 0.267272], atol=1e-5)
     default, cases = fit(), fit(method="cc", cov_type="nonrobust")
     assert (default.method, default.nobs, default.n_incomplete, cases.nobs) == ("cel-aipw", 420, 204, 216)

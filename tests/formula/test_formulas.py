@@ -147,7 +147,10 @@ def test_rows_keep_the_users_index_and_the_table_is_untouched(data):
 
 def test_predict_reuses_the_fitted_transforms(data):
     power = 3
-    cube = lambda values: values**power
+
+    def cube(values):
+        return values**power
+
     results = mm.fit("y ~ scale(x) + bs(age, df=4) + C(k) + g + cube(x)", data, method="aipw")
     new = data.iloc[[5, 2]].drop(columns="y")
     pd.testing.assert_series_equal(results.predict(new), results.fittedvalues.iloc[[5, 2]])

@@ -79,7 +79,10 @@ def test_what_a_result_lacks_is_an_error(pair):
 
 def test_a_local_function_survives_pickling():
     shift = 2
-    moved = lambda values: values + shift
+
+    def moved(values):
+        return values + shift
+
     results = mm.fit("y ~ moved(x1)", DATA)
     assert_allclose(pickle.loads(pickle.dumps(results)).predict(DATA), results.fittedvalues)
 

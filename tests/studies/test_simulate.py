@@ -116,7 +116,10 @@ design = mm.SimulationDesign(generate, {"x": 0}, {"fit": {}}, 5)
 def test_an_interrupt_stops_the_run_and_its_workers(tmp_path):
     (tmp_path / "slow.py").write_text(SLOW)
     command = [sys.executable, "-m", "mdlmiss", "simulate", "slow:design", "--n-jobs", "2"]
-    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def restore():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
     with subprocess.Popen(
         command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=restore
     ) as run:
