@@ -108,6 +108,10 @@ def separate(design: Design, table: Table, hidden: tuple[str, ...], complete: Ma
         donors = _spanning_rows(basis)
         at = [design.encoder.apply(table.assign({v: np.full(len(table), known[v][k]) for v in hidden})) for k in donors]
         loadings = [np.tensordot(row, at, 1) for row in inverse(basis[donors])]
+        # A column that should vanish holds rounding noise, which would pass for a variable of its own.
+        noise = 1e-12 * np.abs(design.matrix[rows]).max(axis=0)
+        for loading, size in zip(loadings, np.abs(basis).max(axis=0), strict=True):
+            loading[:, size * np.abs(loading).max(axis=0) < noise] = 0.0
         separated = Separated(design, table, hidden, sources, loadings, features)
         rebuilt = separated.combine(np.column_stack([np.ones(len(table)), features]))
         error = np.abs(rebuilt - design.matrix)[rows].max(axis=0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 from mdlmiss.numerics.smoothing._smoother import Smoother
 
 _MOST_LEVERAGE = 0.7
+
+
+class Regression(Protocol):
+    """What is needed of a parametric fit; a Glm is one."""
+
+    @property
+    def mean(self) -> Vector: ...
+
+    @property
+    def leverage(self) -> Vector: ...
+
+    def propagate(self, sensitivity: Matrix) -> Matrix: ...
 
 
 @dataclass(frozen=True)
@@ -77,7 +90,7 @@ class Conditional:
 
     values: Matrix
     neighbours: Neighbours
-    bases: Sequence[Glm] = ()
+    bases: Sequence[Regression] = ()
 
     @cached_property
     def left(self) -> Matrix:
@@ -130,10 +143,13 @@ def products(values: Matrix) -> Matrix:
 
 @dataclass(frozen=True)
 class FeatureMoments:
-    """Conditional moments of d features. `second` is the mean of the products of what `first` smooths."""
+    """Conditional moments of d features. `second` is the mean of the products of what `first` smooths.
+
+    It is None for the indicators of one category, whose covariance follows from their means.
+    """
 
     first: Conditional
-    second: Conditional
+    second: Conditional | None
 
     @property
     def mean(self) -> Matrix:
@@ -142,6 +158,10 @@ class FeatureMoments:
     @cached_property
     def cov(self) -> Matrix:
         """A column for each of `pairs`."""
+        if self.second is None:
+            return np.column_stack(
+                [self.mean[:, m] * ((m == n) - self.mean[:, n]) for m, n in pairs(self.mean.shape[1])]
+            )
         return self.second.fitted - products(self.first.smoothed)
 
     def propagate(
@@ -153,11 +173,15 @@ class FeatureMoments:
         """Account for the smoothing, given a statistic's derivatives in each mean and each covariance."""
         means = [by_mean(m) for m in range(self.mean.shape[1])]
         rows = np.zeros(means[0].shape)
+        centre = self.mean if self.second is None else self.first.smoothed
         for column, (m, n) in enumerate(pairs(len(means))):
             sensitivity = by_cov(m, n)
-            rows += self.second.propagate(column, sensitivity)
-            means[m] = means[m] - sensitivity * self.first.smoothed[:, n, None]
-            means[n] = means[n] - sensitivity * self.first.smoothed[:, m, None]
+            if self.second is not None:
+                rows += self.second.propagate(column, sensitivity)
+            elif m == n:
+                means[m] = means[m] + sensitivity
+            means[m] = means[m] - sensitivity * centre[:, n, None]
+            means[n] = means[n] - sensitivity * centre[:, m, None]
         for m, sensitivity in enumerate(means):
             rows += self.first.propagate(m, sensitivity, moves)
         return rows
@@ -169,6 +193,11 @@ def local_averages(features: Matrix, neighbours: Neighbours, for_products: Neigh
     return FeatureMoments(Conditional(features, neighbours), second)
 
 
+def are_indicators(features: Matrix) -> bool:
+    """Say whether the columns mark classes that exclude each other."""
+    return bool(((features == 0) | (features == 1)).all() and (features.sum(axis=1) <= 1).all())
+
+
 def regress(x: Matrix, values: Vector, donors: Mask) -> Glm:
     """Regress on x among the donors: by logistic regression for an indicator, else by least squares."""
     binary = bool(((values == 0) | (values == 1))[donors].all())
@@ -176,10 +205,12 @@ def regress(x: Matrix, values: Vector, donors: Mask) -> Glm:
 
 
 def corrected_regressions(
-    features: Matrix, bases: Sequence[Glm], spread: Matrix, neighbours: Neighbours
+    features: Matrix, bases: Sequence[Regression], spread: Matrix, neighbours: Neighbours
 ) -> FeatureMoments:
     """Add smoothed residuals to the features' regressions, and to a regression of their products on `spread`."""
     first = Conditional(features, neighbours, bases)
+    if are_indicators(features[neighbours.donors]):
+        return FeatureMoments(first, None)
     squares = products(first.left)
     models = [fit_glm(spread, column, GAUSSIAN, neighbours.donors) for column in squares.T]
     return FeatureMoments(first, Conditional(squares, neighbours, models))

@@ -7,9 +7,10 @@ import numpy as np
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import design_of, record_glm
+from mdlmiss.estimators._common import record_glm
 from mdlmiss.estimators.covariate._linear import LinearEquations
-from mdlmiss.formula._design import Design
+from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
+from mdlmiss.estimators.covariate._setting import imputation_design
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
@@ -41,21 +42,6 @@ class Solution:
 Solver = Callable[[Vector | float], Solution]
 
 
-def regressors(design: Design, separated: Separated, donors: Mask, *, default: bool) -> tuple[Matrix, Matrix]:
-    """Return the regressors of the features' means and of their covariances.
-
-    If a feature interacts with z, its slope on the outcome and its variance both change with z.
-    """
-    ones, modifiers = np.ones((len(donors), 1)), separated.modifiers()
-    if not modifiers.size:
-        return design.matrix, ones
-    spread = np.hstack([ones, modifiers])
-    spread = spread[:, full_rank_columns(spread[donors])]
-    crossed = np.hstack([design.matrix * column[:, None] for column in spread.T]) if default else design.matrix
-    crossed = crossed[:, full_rank_columns(crossed[donors], 1e-10)]
-    return (crossed if crossed.shape[1] < donors.sum() / 5 else design.matrix), spread
-
-
 def _index_responses(separated: Separated) -> list[Vector] | None:
     """Return what to regress for the index, unless it is the features themselves.
 
@@ -75,12 +61,16 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
 
     Several incomplete variables give several fitted values, of which the two leading combinations are used.
     """
-    complete, features = spec.complete, separated.features
-    design = design_of(spec, "impute", complete)
-    x, spread = regressors(design, separated, complete, default=spec.impute is None)
-    bases = [regress(x, feature, complete) for feature in features.T]
-    responses = _index_responses(separated)
-    models = bases if responses is None else [regress(x, response, complete) for response in responses]
+    complete, responses, coded = spec.complete, _index_responses(separated), separated.features
+    separated, design = with_indicators(separated, complete), imputation_design(spec, report)
+    features = separated.features
+    x, spread = regressors(design.matrix, separated, spec.y, complete, extend=spec.impute is None)
+    if features.shape[1] == 1:
+        models = [regress(x, features[:, 0], complete)]
+    else:
+        # Least squares spans the same indices however a category is coded.
+        models = [fit_glm(x, response, GAUSSIAN, complete) for response in responses or coded.T]
+    bases = models if features.shape[1] == 1 else feature_regressions(x, features, complete)
     names = separated.names if responses is None else separated.hidden
     if x is design.matrix:
         for name, model in zip(names, models, strict=True):
@@ -94,9 +84,7 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
                 testable=False,
             )
     else:
-        report.facts["Imputation model"] = (
-            f"{design.formula}, crossed with the variables that the covariate interacts with"
-        )
+        report.facts["Imputation model"] = f"{design.formula}, extended to follow the covariate's interactions"
     predictors = np.column_stack([x @ model.params for model in models])
     mixing = _leading_directions(predictors, models, complete)
     positions = predictors @ mixing

@@ -11,20 +11,21 @@ from mdlmiss.estimators._common import (
     check_glm,
     complete_cases,
     conclude,
-    design_of,
-    missing_link,
     weighted_regression,
     working_formula,
 )
 from mdlmiss.estimators._el import by_root, glm_part
 from mdlmiss.estimators.covariate._expectation import expected_score
-from mdlmiss.estimators.covariate._index import Solution, fitted_index, regressors, residual_index
+from mdlmiss.estimators.covariate._index import Solution, fitted_index, residual_index
 from mdlmiss.estimators.covariate._linear import LinearEquations
+from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
 from mdlmiss.estimators.covariate._setting import (
     describe_block,
+    imputation_design,
     incomplete_block,
     probability_of_complete,
     product_kernel,
+    require_parametric_link,
 )
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
@@ -54,8 +55,8 @@ def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
         solution = solve(_precision_by_time(spec, report, solution.params))
     if separated.modifiers().size:
         report.notes.append(
-            "The incomplete covariate is in an interaction, so its dependence on one index is only an approximation. "
-            "Compare with 'single-index-aipw' or 'aipw', which stay valid if the missingness model is right."
+            "The incomplete covariate is in an interaction, so the fit leans on its imputation model as well as the "
+            "index. Compare with 'ipw', which needs only the missingness model."
         )
     return _conclude(spec, solution, probability)
 
@@ -96,8 +97,8 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
     """Solve sum R T + (1 - R) E(T | observed) = 0, averaging over neighbours: Sun (2018), eq. (3.5)."""
     if spec.complete.all():
         return complete_cases(spec, report)
-    separated, complete = incomplete_block(spec, report), spec.complete
-    neighbours, bandwidth = product_kernel(spec, "impute", complete)
+    separated, complete = with_indicators(incomplete_block(spec, report), spec.complete), spec.complete
+    neighbours, bandwidth = product_kernel(spec, "impute", complete, spec.positive("bandwidth"))
     report.facts["Imputation model"] = f"local averages: {working_formula(spec, 'impute')[0]}"
     report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations" if bandwidth else "none: exact cells"
     if (dimensions := neighbours.positions.shape[1]) > 2:
@@ -106,8 +107,9 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
             "linear imputation model and its intervals may be too narrow. Prefer method='single-index' or 'aipw'."
         )
     # Averaging residuals from a regression changes nothing in exact cells, and removes a kernel's leading bias.
-    x, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=spec.impute is None)
-    bases = [fit_glm(x, feature, spec.family, complete) for feature in separated.features.T]
+    x = imputation_design(spec, report).matrix
+    x, spread = regressors(x, separated, spec.y, complete, extend=spec.impute is None)
+    bases = feature_regressions(x, separated.features, complete) if bandwidth else ()
     moments = corrected_regressions(separated.features, bases, spread, neighbours)
     equations = LinearEquations(separated.loadings, separated.features, spec.y, moments, complete.astype(float))
     rows = equations.smoothing_rows(equations.params)
@@ -118,7 +120,7 @@ def ipw(spec: Spec, report: Report) -> Estimate:
     if "bandwidth" in spec.options and spec.options.get("missing_link") != "kernel":
         raise MdlmissError("bandwidth= has no effect on 'ipw' without missing_link='kernel'. Add that, or remove it.")
     describe_block(spec, report)
-    return weighted_regression(spec, report, probability_of_complete(spec, report))
+    return weighted_regression(spec, report, probability_of_complete(spec, report, spec.positive("bandwidth")))
 
 
 def aipw(spec: Spec, report: Report) -> Estimate:
@@ -126,8 +128,14 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     if spec.complete.all():
         return complete_cases(spec, report)
     separated, complete = incomplete_block(spec, report), spec.complete
-    missing_link(spec)
+    require_parametric_link(spec)
     probability = probability_of_complete(spec, report)
+    imputation_design(spec, report)
+    if spec.impute is None and separated.modifiers().size:
+        report.notes.append(
+            "The incomplete covariate is in an interaction, which the default impute= model does not follow. The fit "
+            "then rests on the missingness model alone, and is unsteady if some weights are large."
+        )
     score, model = expected_score(spec, report, separated, raw=False), probability.model
     start = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights)
     check_glm(report, start, "the weighted complete-case fit")

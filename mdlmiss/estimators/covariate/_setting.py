@@ -52,7 +52,19 @@ def incomplete_block(spec: Spec, report: Report, others: str = "'ipw' or 'cc'") 
     return separate(spec.design, spec.table, spec.incomplete, spec.complete)
 
 
-def product_kernel(spec: Spec, name: str, donors: Mask) -> tuple[Neighbours, float | None]:
+def imputation_design(spec: Spec, report: Report) -> Design:
+    """Evaluate the impute= model, and warn if it leaves out a variable of the regression."""
+    used = working_formula(spec, "impute")[0].variables
+    wanted = (*spec.outcome.variables, *spec.covariates.variables)
+    if absent := [name for name in wanted if name not in used and name not in spec.incomplete]:
+        report.warnings.append(
+            f"impute= leaves out {quoted(absent)}. Unless the incomplete covariate is unrelated to that, given the "
+            "rest of impute=, the imputations are biased and so may the coefficients be. Add it, or remove impute=."
+        )
+    return design_of(spec, "impute", spec.complete)
+
+
+def product_kernel(spec: Spec, name: str, donors: Mask, given: float | None) -> tuple[Neighbours, float | None]:
     """Return neighbours in the raw variables of a working model: exact on discrete ones, a kernel on the rest."""
     formula = working_formula(spec, name)[0]
     design_of(spec, name)
@@ -63,7 +75,7 @@ def product_kernel(spec: Spec, name: str, donors: Mask) -> tuple[Neighbours, flo
             f"No complete row shares the discrete variables of {formula} with {spec.table.describe_rows(alone)}. "
             f"Merge levels, give {name}= fewer variables, or use a parametric or single-index method."
         )
-    given, dimensions = spec.positive("bandwidth"), len(variables.fixed)
+    dimensions = len(variables.fixed)
     if given and not dimensions:
         raise MdlmissError("bandwidth= has no effect: every variable is matched exactly. Remove it.")
     bandwidth = given or len(donors) ** (-1 / (dimensions + 2))
@@ -81,11 +93,25 @@ class _Smoothed(Probability):
         return self.fit.propagate(0, log_sensitivity * self.weights[:, None])
 
 
-def probability_of_complete(spec: Spec, report: Report) -> Probability:
+def require_parametric_link(spec: Spec) -> None:
+    if spec.options.get("missing_link") == "kernel" and not isinstance(spec.missing, Known):
+        raise MdlmissError(
+            "missing_link='kernel' is for 'ipw' and 'single-index-aipw' in a model without smooth(). "
+            "For flexible probabilities here, put smooth() terms in missing=."
+        )
+    missing_link(spec)
+
+
+def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None = None) -> Probability:
     """Return each row's probability of being complete: known, parametric (with lag()), or by a kernel."""
     complete = spec.complete
-    if spec.options.get("missing_link") == "kernel" and not isinstance(spec.missing, Known):
-        neighbours, bandwidth = product_kernel(spec, "missing", complete)
+    kernel = spec.choice("missing_link", ("logit", "probit", "kernel")) == "kernel"
+    if isinstance(spec.missing, Formula) and spec.missing.calls("lag") and (kernel or spec.time is None):
+        raise MdlmissError(
+            "lag() in missing= needs groups=, time= and a logit or probit link. Use those, or remove it."
+        )
+    if kernel and not isinstance(spec.missing, Known):
+        neighbours, bandwidth = product_kernel(spec, "missing", complete, bandwidth)
         fit = Conditional(
             complete[:, None].astype(float), replace(neighbours, donors=np.ones(len(complete), dtype=bool))
         )

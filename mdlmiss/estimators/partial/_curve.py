@@ -50,10 +50,7 @@ class SmoothCurve:
     clusters: Rows | None
     probability: Probability
     shift: Vector
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return float(np.nanmin(self.z)), float(np.nanmax(self.z))
+    limits: tuple[float, float]
 
     def _smoother(self, points: Vector) -> Smoother:
         # The choice of binning must not depend on the points, or a prediction would depend on its company.

@@ -4,22 +4,38 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import complete_rows, conclude, design_of, missing_link
-from mdlmiss.estimators.covariate._index import regressors
+from mdlmiss.estimators._common import complete_rows, conclude, design_of
 from mdlmiss.estimators.covariate._linear import LinearEquations
-from mdlmiss.estimators.covariate._setting import describe_block, incomplete_block, probability_of_complete
+from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
+from mdlmiss.estimators.covariate._setting import (
+    describe_block,
+    incomplete_block,
+    probability_of_complete,
+    require_parametric_link,
+)
 from mdlmiss.estimators.partial._curve import SmoothCurve, Window
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
 from mdlmiss.numerics._sandwich import influence_rows
+from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.numerics.smoothing._plug_in import plug_in_bandwidth
 from mdlmiss.numerics.smoothing._sums import KERNELS
 from mdlmiss.working._conditional import Neighbours, corrected_regressions
 from mdlmiss.working._probability import Probability
 
 _LEAST_DONORS = 20.0
+_MOST_OWN_WEIGHT = 0.15
+
+
+def _powers(z: Vector, degree: int) -> Matrix:
+    return np.polynomial.legendre.legvander(2 * (z - z.min()) / np.ptp(z) - 1, degree)
+
+
+def _limits(spec: Spec) -> tuple[float, float]:
+    assert spec.smooth is not None
+    return float(np.nanmin(spec.smooth.matrix)), float(np.nanmax(spec.smooth.matrix))
 
 
 def _window(spec: Spec, report: Report) -> Window:
@@ -33,7 +49,12 @@ def _window(spec: Spec, report: Report) -> Window:
             "Make it an ordinary term."
         )
     z, x, y = spec.smooth.matrix[complete, 0], spec.design.matrix[complete, 1:], spec.y[complete]
-    powers = np.polynomial.legendre.legvander(2 * (z - z.min()) / np.ptp(z) - 1, 6)
+    if len(z) < x.shape[1] + 10:
+        raise MdlmissError(
+            f"smooth() needs at least {x.shape[1] + 10} complete rows in this model, and there are {len(z)}. "
+            f"Make '{name}' an ordinary term."
+        )
+    powers, x, y = _powers(z, 6), x - x.mean(axis=0), y - y.mean()
     both = np.hstack([powers, x])
     keep = full_rank_columns(both, 1e-10)
     own = set(spec.smooth.formula.variables)
@@ -52,7 +73,7 @@ def _window(spec: Spec, report: Report) -> Window:
     return Window(bandwidth, kernel)
 
 
-def _weighted(spec: Spec, report: Report, probability: Probability) -> Estimate:
+def _weighted(spec: Spec, report: Report, probability: Probability, limits: tuple[float, float]) -> Estimate:
     """Solve sum (R / pi) x~ (y~ - x~' beta) = 0: the estimator "part" of Liang et al. (2004), section 3.2."""
     assert spec.smooth is not None
     window, used, weights = _window(spec, report), probability.observed, probability.weights
@@ -69,19 +90,21 @@ def _weighted(spec: Spec, report: Report, probability: Probability) -> Estimate:
     instruments[used] -= smoother.transpose(instruments[used])
     rows = instruments * errors[:, None]
     influence = influence_rows(information, rows + probability.propagate(-rows))
-    curve = SmoothCurve(window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors)
+    curve = SmoothCurve(
+        window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors, limits
+    )
     return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})
 
 
 def cc(spec: Spec, report: Report) -> Estimate:
-    spec = complete_rows(spec, report)
-    return _weighted(spec, report, Probability(spec.complete, np.ones(len(spec.y))))
+    rest = complete_rows(spec, report)
+    return _weighted(rest, report, Probability(rest.complete, np.ones(len(rest.y))), _limits(spec))
 
 
 def ipw(spec: Spec, report: Report) -> Estimate:
     describe_block(spec, report)
-    missing_link(spec)
-    return _weighted(spec, report, probability_of_complete(spec, report))
+    require_parametric_link(spec)
+    return _weighted(spec, report, probability_of_complete(spec, report), _limits(spec))
 
 
 def aipw(spec: Spec, report: Report) -> Estimate:
@@ -98,8 +121,8 @@ def aipw(spec: Spec, report: Report) -> Estimate:
         raise MdlmissError(
             f"'{spec.smooth.names[0]}' has gaps, but 'aipw' needs it in every row. Use method='ipw' or 'cc'."
         )
-    missing_link(spec)
-    separated, complete = incomplete_block(spec, report), spec.complete
+    require_parametric_link(spec)
+    separated, complete = with_indicators(incomplete_block(spec, report), spec.complete), spec.complete
     window, probability = _window(spec, report), probability_of_complete(spec, report)
     z, features, weights = spec.smooth.matrix[:, 0], separated.features, probability.weights
     cap = len(z) ** (1 / 3)
@@ -107,14 +130,21 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     if capped.any():
         report.facts["Weights"] = f"{capped.sum():,} capped at {cap:.3g}; the imputation model covers the excess"
     smoother = window.smoother(z, z)
-    base, spread = regressors(design_of(spec, "impute", complete), separated, complete, default=True)
+    own = np.clip(smoother.own_weights(slice(None)), 0, 0.9)
+    if own.mean() > _MOST_OWN_WEIGHT:
+        report.warnings.append(
+            f"The curve spends {own.sum():.0f} degrees of freedom on {len(z):,} rows, so it follows the noise of the "
+            "imputations and the slopes may be biased. Give a larger bandwidth=, or use method='ipw'."
+        )
+    base, powers = design_of(spec, "impute", complete).matrix, _powers(z, 3)
+    powers = powers[:, full_rank_columns(powers[complete], 1e-10)][:, 1:]
+    base, spread = regressors(base, separated, spec.y, complete, extend=True, curve=powers)
     positions = np.column_stack([spec.y, z])
     widths = 1.5 * KERNELS[window.kernel].canonical * positions.std(axis=0) * len(z) ** (-1 / 6)
     neighbours = Neighbours(complete, positions, widths, _LEAST_DONORS, kernel=window.kernel)
-    bases = [fit_glm(base, feature, GAUSSIAN, complete) for feature in features.T]
-    moments = corrected_regressions(features, bases, spread, neighbours)
+    moments = corrected_regressions(features, feature_regressions(base, features, complete), spread, neighbours)
     report.facts["Imputation model"] = (
-        f"linear, plus a kernel smooth of its residuals in '{spec.outcome_name}' and '{spec.smooth.names[0]}'"
+        f"a regression, plus a kernel smooth of its residuals in '{spec.outcome_name}' and '{spec.smooth.names[0]}'"
     )
     x = separated.combine(
         np.column_stack([np.ones(len(z)), moments.mean + weights[:, None] * (features - moments.mean)])
@@ -131,8 +161,20 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     rows += equations.smoothing_rows(params) + probability.propagate(-surprise * ~capped[:, None])
     rows -= smoother.transpose(x - trend[:, :-1]) * errors[:, None]
     influence = influence_rows(equations.information, rows)
-    shift = -(equations.actual - equations.expected) @ params * weights
+    errors /= np.sqrt(1 - own)
+    shift = -(equations.actual - equations.expected) @ params * weights * ~capped
     curve = SmoothCurve(
-        window, z, x, spec.y, np.ones(len(z)), params, errors, influence, spec.clusters, probability, shift
+        window,
+        z,
+        x,
+        spec.y,
+        np.ones(len(z)),
+        params,
+        errors,
+        influence,
+        spec.clusters,
+        probability,
+        shift,
+        _limits(spec),
     )
     return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
-from mdlmiss.numerics.smoothing._sums import KERNELS, Sums, kernel_sums
+from mdlmiss.numerics.smoothing._sums import KERNELS, Kernel, Sums, kernel_sums
 
 _FARTHEST = 3.0
 
@@ -19,13 +19,32 @@ class _Level:
     share: Matrix
 
 
+def _levels(sources: Matrix, targets: Matrix, kernel: Kernel, least: float, binned: bool | None) -> list[_Level]:
+    """Return the sums at doubling bandwidths, the first of them for every target."""
+    ones, needy, width = np.ones((len(sources), 1)), np.arange(len(targets)), 1.0
+    sums = kernel_sums(sources, targets, kernel, binned=binned)
+    mass = sums.forward(ones)[:, 0]
+    if (mass >= least).all():
+        return [_Level(sums, slice(None), np.ones((1, 1)))]
+    levels = [_Level(sums, slice(None), (mass >= least)[:, None].astype(float))]
+    while (short := mass < least).any():
+        needy, before, width = needy[short], mass[short], 2 * width
+        sums = kernel_sums(sources / width, targets[needy] / width, kernel, binned=binned)
+        mass = sums.forward(ones)[:, 0]
+        full = mass >= least
+        share = np.divide(least - before, mass - before, out=np.zeros(len(mass)), where=full)
+        levels[-1].share[short, 0] = full * (1 - share)
+        levels.append(_Level(sums, needy, share[:, None]))
+    return [levels[0], *(level for level in levels[1:] if level.share.any())]
+
+
 class Smoother:
     """The map from values at `sources` (n, d) to their local fit at `targets` (m, d).
 
-    A window that holds less than `least` sources' worth of kernel mass is topped up from windows two,
-    four, ... times as wide. The fit is therefore defined everywhere, continuous in the points, and the
-    textbook one wherever the window is full enough. A local line is followed for at most three standard
-    deviations of the window's sources. Mass is counted without the `weights`.
+    A window that holds less than `least` sources' worth of kernel mass doubles until it holds more, and
+    the last two widths are blended to hold just that. The fit is therefore defined everywhere, continuous
+    in the points, and the textbook one wherever the window is full enough. A local line is followed for at
+    most three standard deviations of the window's sources. Mass is counted without the `weights`.
     """
 
     def __init__(
@@ -40,34 +59,29 @@ class Smoother:
         least: float = 1.0,
         binned: bool | None = None,
     ) -> None:
-        centre = sources.mean(axis=0)
-        sources, targets = (sources - centre) / bandwidths, (targets - centre) / bandwidths
+        centre, extent = sources.mean(axis=0), np.ptp(sources, axis=0)
+        sources, targets = sources - centre, targets - centre
+        widths = np.maximum(bandwidths, 1e-9 * extent)
         self._size = len(targets)
-        self._levels: list[_Level] = []
-        least, ones, needy = min(least, len(sources) / 2), np.ones((len(sources), 1)), np.arange(len(targets))
-        lacking, width = np.full(len(targets), least), 1.0
-        while len(needy):
-            sums = kernel_sums(sources / width, targets[needy] / width, KERNELS[kernel], binned=binned)
-            mass = sums.forward(ones)[:, 0]
-            if self._levels:
-                share = np.minimum(lacking / np.maximum(mass, 1e-300), 1.0)
-                self._levels.append(_Level(sums, needy, share[:, None]))
-            else:
-                self._levels.append(_Level(sums, slice(None), np.ones((1, 1))))
-            short = mass < lacking
-            needy, lacking, width = needy[short], (lacking - mass)[short], 2 * width
-        self._basis = np.column_stack([ones, sources]) if degree else ones
+        self._levels = _levels(
+            sources / widths, targets / widths, KERNELS[kernel], min(least, len(sources) / 2), binned
+        )
+        # Lines are fitted in units of the window, or of the data if the window is wider.
+        units = np.where(extent > 0, np.minimum(widths, extent), widths)
+        ones, targets = np.ones((len(sources), 1)), targets / units
+        self._basis = np.column_stack([ones, sources / units]) if degree else ones
         self._weighted = self._basis if weights is None else self._basis * weights[:, None]
         self._coefficients = self._local_fit(targets)
 
     def _forward(self, values: Matrix) -> Matrix:
         total = self._levels[0].sums.forward(values)
+        total *= self._levels[0].share
         for level in self._levels[1:]:
             total[level.targets] += level.share * level.sums.forward(values)
         return total
 
     def _backward(self, values: Matrix) -> Matrix:
-        total = self._levels[0].sums.backward(values)
+        total = self._levels[0].sums.backward(self._levels[0].share * values)
         for level in self._levels[1:]:
             total += level.sums.backward(level.share * values[level.targets])
         return total

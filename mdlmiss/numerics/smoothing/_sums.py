@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Array, Matrix
 
-_DIRECT_PAIRS = 100_000
+_DIRECT_PAIRS = {1: 100_000, 2: 3_000_000}  # by dimension; a grid in more than two would be too large
 _CHUNK_PAIRS = 4_000_000
 _MOST_PAIRS = 1e9
 _MOST_NODES = 2_000_000
@@ -48,7 +48,7 @@ class Sums(Protocol):
 
 def kernel_sums(sources: Matrix, targets: Matrix, kernel: Kernel, *, binned: bool | None = None) -> Sums:
     pairs, dimensions = len(sources) * len(targets), sources.shape[1]
-    if binned or (binned is None and pairs > _DIRECT_PAIRS and dimensions <= 2):
+    if binned or (binned is None and pairs > _DIRECT_PAIRS.get(dimensions, np.inf)):
         return _Binned(sources, targets, kernel)
     if pairs > _MOST_PAIRS:
         raise MdlmissError(
