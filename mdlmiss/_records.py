@@ -81,13 +81,21 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Weighting:
-    """Inverse-probability weights, with the always-observed variables that they should balance."""
+    """Inverse-probability weights, with the always-observed variables that they should balance.
+
+    With dropout, `prob` is that of staying at one visit, and `earlier` that of having stayed until then.
+    """
 
     observed: Mask
     prob: Vector
     names: Sequence[str]
     covariates: Matrix
     part: str = ""
+    earlier: Vector | float = 1.0
+
+    @property
+    def overall(self) -> Vector:
+        return self.prob * self.earlier
 
 
 @dataclass(frozen=True)

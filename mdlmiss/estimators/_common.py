@@ -88,10 +88,9 @@ def known_probabilities(table: Table, name: str, observed: Mask) -> Vector:
     return values
 
 
-def record_weights(report: Report, probability: Probability, design: Design, part: str = "") -> None:
-    report.weightings.append(Weighting(probability.observed, probability.values, design.names, design.matrix, part))
-    if not part:
-        warn_if_tiny(report, probability.values)
+def record_weights(report: Report, probability: Probability, design: Design) -> None:
+    report.weightings.append(Weighting(probability.observed, probability.values, design.names, design.matrix))
+    warn_if_tiny(report, probability.values)
 
 
 def warn_if_tiny(report: Report, probabilities: Vector, unit: str = "row") -> None:

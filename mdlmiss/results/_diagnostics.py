@@ -102,13 +102,13 @@ def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, name
 def _weights(weightings: Sequence[Weighting]) -> Check:
     rows = {}
     for one in weightings:
-        weights = 1 / one.prob[one.observed]
+        weights = 1 / one.overall[one.observed]
         rows[one.part or "all rows"] = {
             "complete": len(weights),
             "effective size": weights.sum() ** 2 / (weights @ weights),
             "least weight": weights.min(),
             "largest weight": weights.max(),
-            "least probability": one.prob.min(),
+            "least probability": one.overall.min(),
         }
     table = pd.DataFrame(rows.values(), index=list(rows))
     share = (table["effective size"] / table["complete"]).min()

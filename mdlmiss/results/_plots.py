@@ -43,7 +43,7 @@ def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, cur
     if "attrition" in found:
         draw.append(partial(_attrition, found["attrition"].table))
     if report.weightings:
-        weights = np.concatenate([1 / one.prob[one.observed] for one in report.weightings])
+        weights = np.concatenate([1 / one.overall[one.observed] for one in report.weightings])
         draw.append(partial(_histogram, weights, "Inverse-probability weights", "weight"))
         if len(found["balance"].table):
             draw.append(partial(_balance, found["balance"].table))

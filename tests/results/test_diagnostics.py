@@ -113,3 +113,10 @@ def test_forest_and_pattern_plots():
     for figure in (forest, patterns):
         figure.savefig(io.BytesIO(), dpi=30)
         matplotlib.pyplot.close(figure)
+
+
+def test_dropout_weights_multiply_across_visits():
+    data = draw("han-3.1", 500)
+    results = mm.fit("y ~ k", data, groups="id", time="k", missing="~ 1", method="ipw")
+    table = results.diagnostics()["weights"].table
+    assert_allclose(table["largest weight"], 1 / data.y.notna().groupby(data.k).mean())

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Estimate, Report
+from mdlmiss._records import Estimate, Report, Weighting
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
@@ -16,7 +16,6 @@ from mdlmiss.estimators._common import (
     known_probabilities,
     missing_link,
     record_glm,
-    record_weights,
     warn_if_tiny,
     working_design,
 )
@@ -141,6 +140,7 @@ def _covariates(study: _Study, needed: Mask) -> Array:
 
 def _retention(study: _Study, report: Report) -> Retention:
     spec, seen, link, stages = study.spec, study.seen, missing_link(study.spec), []
+    reached = np.ones(len(seen))
     for visit in range(seen.shape[1]):
         risk = at_risk(seen, visit)
         stays = seen[risk, visit]
@@ -166,11 +166,12 @@ def _retention(study: _Study, report: Report) -> Retention:
                 study.label(visit),
                 rivals=partial(study.past, visit),
             )
-            record_weights(report, stage, design, study.label(visit))
+            weighting = Weighting(stays, stage.values, design.names, design.matrix, study.label(visit), reached[risk])
+            report.weightings.append(weighting)
         stages.append(stage)
-    retention = Retention(seen, stages)
-    warn_if_tiny(report, 1 / np.maximum(retention.weights.max(axis=1), 1), "subject")
-    return retention
+        reached[risk] *= stage.values
+    warn_if_tiny(report, reached, "subject")
+    return Retention(seen, stages)
 
 
 def _predictions(study: _Study, report: Report, y: Matrix, retention: Retention) -> Sequential | None:
