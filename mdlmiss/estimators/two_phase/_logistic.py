@@ -127,10 +127,13 @@ def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
         return {"s2": lambda: centred(values, ratio, fitted), "sw": lambda: -centred(values, ratio, values)}
 
     def phase_one(logit: Vector) -> Outputs:
-        return dict.fromkeys(["selection", "sw"], lambda: everyone * (selected - expit(logit))[:, None])
+        # s2 is only ever used beside this score, so subtracting it changes no estimate. It does set the scale
+        # on which a combination of s2 that is mere sampling error shows as negligible, and is dropped.
+        rows = everyone * (selected - expit(logit))[:, None]
+        return {"selection": lambda: rows, "sw": lambda: rows, "s2": lambda: -rows}
 
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         return _outcome.levels(eta) if binary else _outcome.nodes(eta, sigma, points, log_weights)
 
-    part = Part(["selection", "sw"], [Index("alpha", everyone)], phase_one)
+    part = Part(["selection", "sw", "s2"], [Index("alpha", everyone)], phase_one)
     return Selection(root @ model.params, model.mean, True, pieces, indices, probabilities, scores, part)

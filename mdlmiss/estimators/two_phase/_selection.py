@@ -24,7 +24,7 @@ class Selection:
     probabilities : from the indices' values to the probability of each piece, (m, Q).
     scores : from the indices' values and mass / P(selected) to the selected rows' part of the moments
         "s2", the conditional likelihood's score for alpha, and "sw", the Scott-Wild difference.
-    phase_one : the moments "selection", the score of the indicators, and its part of "sw".
+    phase_one : the moments "selection", the score of the indicators, and its part of "sw" and perhaps "s2".
     known : whether `alpha` holds values known by design.
     pinned : what the bootstrap must keep of the design.
     """
