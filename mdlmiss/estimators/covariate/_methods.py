@@ -26,6 +26,7 @@ from mdlmiss.estimators.covariate._setting import (
     probability_of_complete,
     product_kernel,
     require_parametric_link,
+    with_log_count,
 )
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
@@ -136,7 +137,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
             "The incomplete covariate is in an interaction, which the default impute= model does not follow. The fit "
             "then rests on the missingness model alone, and is unsteady if some weights are large."
         )
-    score, model = expected_score(spec, report, separated, raw=False), probability.model
+    score, model = expected_score(with_log_count(spec), report, separated, raw=False), probability.model
     start = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights)
     check_glm(report, start, "the weighted complete-case fit")
     values, parts, plugged = (

@@ -19,7 +19,7 @@ from mdlmiss.estimators._common import (
 from mdlmiss.estimators.longitudinal._panel import visit_order
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit
-from mdlmiss.formula._parse import Factor, Formula
+from mdlmiss.formula._parse import Factor, Formula, in_code
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._separate import Separated, separate
 from mdlmiss.formula._spec import Spec
@@ -62,6 +62,25 @@ def imputation_design(spec: Spec, report: Report) -> Design:
             "rest of impute=, the imputations are biased and so may the coefficients be. Add it, or remove impute=."
         )
     return design_of(spec, "impute", spec.complete)
+
+
+def with_log_count(spec: Spec) -> Spec:
+    """Add log(1 + y) to the default impute= model of a Poisson outcome.
+
+    The covariate's mean grows like log y. A straight line overshoots at large counts, where the
+    exponential mean then dominates the equations and can leave them without a root.
+    """
+    if spec.impute is not None or spec.family.name != "poisson":
+        return spec
+    outcome = spec.outcome.factors[0]
+    code = in_code(outcome.code) if outcome.lookup else outcome.code
+    term = replace(outcome, code=f"np.log1p({code})", lookup=False)
+    extended = replace(spec, impute=working_formula(spec, "impute")[0].plus([(term,)]))
+    try:
+        design_of(extended, "impute", spec.complete)
+    except MdlmissError:  # the counts take too few values
+        return spec
+    return extended
 
 
 def product_kernel(spec: Spec, name: str, donors: Mask, given: float | None) -> tuple[Neighbours, float | None]:
