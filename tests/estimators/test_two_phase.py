@@ -1,5 +1,7 @@
 """Two-phase samples through fit(): reference values, designs, inference, and what is refused or warned of."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -203,13 +205,14 @@ def test_generators_give_the_published_precision(name, label, terms):
     assert_allclose(table.mean_se, table.published_sd, rtol=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:The moments conflict")  # by chance, v predicts y in this sample (p = 0.006)
 @pytest.mark.parametrize("method", ["el", "pseudo-el"])
 @pytest.mark.parametrize("selection", ["~ y * v", "~ y * x"])
 def test_post_stratifying_terms_do_not_make_the_likelihood_singular(selection, method):
     """Section 3.2.3: these are equivalent to sw in large samples, although s2 loses rank at the true alpha."""
     data = draw("che-3.1", 10_000)
-    res, sw = fit(data, selection, method), fit(data, selection, "sw")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The moments conflict")  # by chance, v predicts y here (p = 0.006)
+        res, sw = fit(data, selection, method), fit(data, selection, "sw")
     assert res.converged
     assert_allclose((res.params - sw.params) / sw.bse, 0, atol=0.5)
     assert_allclose(res.bse, sw.bse, rtol=0.1)
