@@ -166,7 +166,8 @@ def _retention(study: _Study, report: Report) -> Retention:
                 study.label(visit),
                 rivals=partial(study.past, visit),
             )
-            weighting = Weighting(stays, stage.values, design.names, design.matrix, study.label(visit), reached[risk])
+            earlier = reached[risk].copy()
+            weighting = Weighting(stays, stage.values, design.names, design.matrix, study.label(visit), earlier)
             report.weightings.append(weighting)
         stages.append(stage)
         reached[risk] *= stage.values
