@@ -84,7 +84,8 @@ def by_el(
     fit = replace(fit, has_ratios=not plugged, dropped_before=len(mixing) - len(fit.keep))
     describe_moments(report, fit)
     solved = view.at(fit.params)
-    influence = fit.influence(solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
+    with np.errstate(all="ignore"):  # a fit that failed may end anywhere, and its covariance is checked later
+        influence = fit.influence(solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
     return replace(_estimate(spec, solved, influence, fit.converged), likelihood=fit)
 
 

@@ -190,10 +190,12 @@ class ElFit:
 
 
 def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
-    """Maximise the empirical likelihood. Unless the start is `near` the truth, GMM moves it there first."""
+    """Maximise the empirical likelihood. A start that is neither known to be `near` nor plausible is moved by GMM."""
     starts: list[Callable[[], Vector]] = [lambda: start, lambda: _gmm(moments, start)]
     if not near:
-        starts = [starts[1], lambda: _gmm(moments, _gmm(moments, start, diagonal=True))]
+        starts.append(lambda: _gmm(moments, _gmm(moments, start, diagonal=True)))
+        if not _is_plausible(moments, start):
+            del starts[0]
     fits, errors = [], []
     for begin in starts:
         try:
@@ -207,6 +209,13 @@ def fit_el(moments: Moments, start: Vector, *, near: bool = True) -> ElFit:
     if not fits:
         raise errors[0]
     return min(fits, key=lambda fit: fit.statistic)
+
+
+def _is_plausible(moments: Moments, params: Vector) -> bool:
+    """Whether the moments' means are within a few standard errors of zero."""
+    g = _kept(moments.rows(params), _independent(moments, params))
+    total = g.sum(axis=0)
+    return bool(total @ solve(g.T @ g, total) < min(10 * len(total), len(g) / 4))
 
 
 def _independent(moments: Moments, params: Vector) -> Mask:
@@ -229,6 +238,8 @@ def _from(moments: Moments, start: Vector) -> ElFit:
             )
         minimum = minimize(_Criterion(moments, keep, start, np.eye(len(start))), np.zeros(len(start)), tolerance=1e-9)
         state, params = minimum.state, start + minimum.params
+        if not np.isfinite(moments.rows(params)).all():
+            raise MdlmissError("A parameter runs off to infinity, so the moments do not identify it. Remove it.")
         if keep.all() or not minimum.converged or (now := _independent(moments, params)).sum() <= keep.sum():
             break
         keep, start = now, params
@@ -248,7 +259,7 @@ def _gmm(moments: Moments, params: Vector, *, diagonal: bool = False) -> Vector:
     """
     for _ in range(200 if diagonal else 50):
         rows = moments.rows(params)
-        keep = rows.any(axis=0) if diagonal else _independent(moments, params)
+        keep: Mask = np.abs(rows).max(axis=0) > 0 if diagonal else _independent(moments, params)
         g = _kept(rows, keep)
         metric = np.diag(1 / (g * g).sum(axis=0)) if diagonal else inverse(g.T @ g)
         slope = moments.jacobian(params).weighted(np.ones(len(g)))[keep]

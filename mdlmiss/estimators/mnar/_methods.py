@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
@@ -91,6 +91,11 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
             parts.append(part)
         estimate = estimator(_Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing))
         _compare(spec, report, estimate, cases)
+        if (el := estimate.likelihood) and estimate.converged and el.df and chdtrc(el.df, el.statistic) < _FALSE_ALARMS:
+            report.warnings.append(
+                "The over-identification test rejects at the 1% level, so the regression or a working model is "
+                "probably wrong. Revise them, or use method='cc'."
+            )
         return replace(estimate, converged=estimate.converged and not cases.separated)
 
     return fit

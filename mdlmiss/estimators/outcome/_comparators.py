@@ -107,10 +107,11 @@ def clq(spec: Spec, report: Report) -> Estimate:
         return at.pilot
     at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.probability.weights).params
     start = at.times_x(at.at_start().predicted)
+    certain = at.probability.values > 1 - 1e-8  # no incomplete row can stand for these, so they stand for themselves
 
     def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:
         centred = at.times_x(pull(spec.family, t.imputed, eta)) - np.column_stack(mean)
-        absent = (1 - at.seen) / np.maximum(1 - t.prob, 1e-300)
+        absent = np.where(certain, 1.0, (1 - at.seen) / np.maximum(1 - t.prob, 1e-300))
         blocks = [
             at.times_x(t.actual / t.prob),
             centred * (at.seen / t.prob)[:, None],
