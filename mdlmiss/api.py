@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._analysis import Analysis, warn_if_few_rows_decide
 from mdlmiss.estimators._routing import check_request, choose
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._spec import Spec, build_spec
@@ -123,6 +123,7 @@ def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[st
         estimate, report = analysis.run()
     except np.linalg.LinAlgError as error:
         raise MdlmissError(f"method='{name}' broke down on these data ({error}). Simplify the model.") from error
+    warn_if_few_rows_decide(spec, report)
     report.notes += notes
     results = Results._of(analysis, estimate, report)
     return results._resampled(**resampling) if cov_type == "bootstrap" else results

@@ -129,3 +129,11 @@ def test_warning_is_raised_and_repeated_in_the_summary(columns, arguments, messa
     assert caught[0].filename == __file__
     assert message in " ".join(str(results.summary()).split())
     assert np.isfinite(results.bse).all()
+
+
+@pytest.mark.parametrize("groups", [None, "id"])
+def test_a_level_with_one_complete_row_warns(groups):
+    data = DATA.assign(g=np.where(DATA.index == DATA.y.first_valid_index(), "rare", "common"))
+    with pytest.warns(mm.MdlmissWarning, match=r"One or two complete .* decide 'g\[T.rare\]'"):
+        mm.fit("y ~ x1 + g", data, groups=groups, method="cc")
+    assert not mm.fit("y ~ x1 + g", data, method="cc", cov_type="nonrobust").warnings

@@ -61,6 +61,18 @@ def test_the_units_of_a_covariate_change_only_its_coefficient(name, method, seed
     assert_same(found, expected, np.where(expected.params.index == example.covariate, factor, 1.0))
 
 
+@every_method
+def test_a_distant_origin_changes_no_slope_or_is_refused(name, method):
+    example = EXAMPLES[name]
+    data = example.data()
+    column, expected = data[example.covariate], example.fit(data, method)
+    found = example.fit(data.assign(**{example.covariate: column + 2e4 * column.std()}), method)
+    assert ((found.params - expected.params).abs() < 0.01 * expected.bse).drop("Intercept", errors="ignore").all()
+    assert_allclose((found.bse / expected.bse).drop("Intercept", errors="ignore"), 1, atol=0.01)
+    with pytest.raises(mm.MdlmissError, match=r"center\(\)"):
+        example.fit(data.assign(**{example.covariate: column + 1e6 * column.std()}), method)
+
+
 @pytest.mark.parametrize(("name", "method"), [pair for pair in METHODS if pair[0] not in ("complete", "unbalanced")])
 def test_with_nothing_missing_a_method_is_its_complete_data_fit(name, method):
     example = EXAMPLES[name]

@@ -11,9 +11,12 @@ from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._table import UNBALANCED, Method, Problem
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._linalg import inverse, tall_product
+from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Rows, Vector
 
 _FEW_CLUSTERS = 30
+_MOST_SHARE = 0.45
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,21 @@ class Analysis:
         subjects = np.repeat(np.arange(len(drawn)), sizes[drawn])
         within = np.arange(len(subjects)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[subjects]
         return np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[drawn][subjects] + within], subjects
+
+
+def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
+    """Name the coefficients that one row or cluster dominates: its residual is then too small for a sandwich."""
+    complete = spec.complete
+    x = spec.design.matrix if complete.all() else spec.design.matrix[complete]
+    shares = tall_product(x, inverse(x.T @ x)) ** 2
+    shares = shares if spec.clusters is None else sum_by(shares, spec.clusters[complete])
+    few = shares.max(axis=0) > _MOST_SHARE * shares.sum(axis=0)
+    if few.any() and spec.cov_type != "nonrobust":
+        names = [name for name, flagged in zip(spec.design.names, few, strict=True) if flagged]
+        report.warnings.append(
+            f"One or two complete {'rows' if spec.clusters is None else 'subjects or clusters'} decide "
+            f"{quoted(names, 5)}, so the standard error is too small. Merge rare levels, or look for outliers."
+        )
 
 
 def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:

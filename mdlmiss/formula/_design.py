@@ -16,6 +16,8 @@ from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 _PLACEHOLDERS = {"", ".", "n/a", "#n/a", "nan", "?"}
 _PROBE_ROWS = 8
+# The least share of a column's sum of squares that the others may leave. Near 1e-12, rounding ruins the sandwich.
+_LEAST_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -111,9 +113,9 @@ class Design:
         encoder = replace(self.encoder, kept=self.encoder.kept[columns])
         return Design(np.asfortranarray(self.matrix[:, columns]), self.complete, encoder)
 
-    def independent(self, rows: Mask | None = None) -> Mask:
+    def independent(self, rows: Mask | None = None, tolerance: float = 1e-13) -> Mask:
         """Flag the columns that are no combination of earlier ones in these rows."""
-        return full_rank_columns(self.matrix if rows is None or rows.all() else self.matrix[rows])
+        return full_rank_columns(self.matrix if rows is None or rows.all() else self.matrix[rows], tolerance)
 
     def require_rank(self, rows: Mask, which: str = "complete rows") -> None:
         """Raise unless every coefficient can be estimated from these rows."""
@@ -123,7 +125,7 @@ class Design:
                 f"{role.capitalize()} has {counted(len(self.names), 'coefficient')} but only {count} {which} "
                 "to estimate them from. Remove terms or add data."
             )
-        independent = self.independent(rows)
+        independent = self.independent(rows, _LEAST_SHARE)
         if independent.all():
             return
         first = int(np.argmin(independent))
@@ -138,8 +140,9 @@ class Design:
         weights = np.linalg.lstsq(x[:, :first] / size[:-1], x[:, first] / size[-1], rcond=None)[0]
         partners = [other for other, weight in zip(self.names, weights, strict=False) if abs(weight) > 1e-6]
         raise MdlmissError(
-            f"'{name}' in {role} is collinear with {quoted(partners)}{where}. Remove one of them; or, if the "
-            "cause is a power of a large number or a level seen only in incomplete rows, centre or merge it."
+            f"'{name}' in {role} is collinear with {quoted(partners)}{where}, or nearly so. Remove one of them. If the "
+            "cause is a variable far from 0, such as a date or a squared year, use center(). If it is a level seen "
+            "only in incomplete rows, merge it."
         )
 
 
