@@ -11,7 +11,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.estimators._el import describe_moments
+from mdlmiss.estimators._el import describe_moments, influence_of
 from mdlmiss.numerics._el import ElFit, fit_el
 from mdlmiss.numerics._linalg import triangular_factor
 from mdlmiss.numerics._moments import PlainMoments
@@ -79,7 +79,7 @@ def empirical_likelihood(
         _check_start(engine, values)
         try:
             fit = fit_el(engine, values, near=False)
-            influence, report = fit.influence(), Report()
+            influence = influence_of(fit, report := Report())
         except MdlmissError as error:
             if "singular" not in str(error):
                 raise

@@ -50,6 +50,13 @@ def describe_moments(report: Report, fit: ElFit) -> None:
     report.facts["Moments"] = f"{total} for {len(fit.params)} parameters; {fit.dropped} dropped as dependent"
 
 
+def influence_of(fit: ElFit, report: Report, extra: Matrix | float = 0.0) -> Matrix:
+    if (robust := fit.influence_in_conflict()) is None:
+        return fit.influence(extra)
+    report.notes.append("The over-identification test rejects, so the standard errors allow for moments that fail.")
+    return robust
+
+
 def by_el(
     spec: Spec,
     report: Report,
@@ -85,7 +92,7 @@ def by_el(
     describe_moments(report, fit)
     solved = view.at(fit.params)
     with np.errstate(all="ignore"):  # a fit that failed may end anywhere, and its covariance is checked later
-        influence = fit.influence(solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
+        influence = influence_of(fit, report, solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
     return replace(_estimate(spec, solved, influence, fit.converged), likelihood=fit)
 
 

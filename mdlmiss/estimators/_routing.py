@@ -72,6 +72,8 @@ def _default(spec: Spec, problem: Problem) -> str:
         return "ipw"
     if problem is table.COVARIATE and not spec.family.linear:
         return "aipw"
+    if problem is table.MNAR and spec.entangled and spec.impute is None and spec.auxiliary is None:
+        return "acc2"
     return next(iter(problem.methods))
 
 
@@ -100,4 +102,10 @@ def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
         if not nothing_missing and not any(argument in other.uses for other in problem.methods.values()):
             hint = " For dropout at random, add mechanism='mar'." if spec.time and argument != "auxiliary" else ""
             raise MdlmissError(f"{argument}= plays no part in this problem ({problem.title.lower()}). Remove it.{hint}")
-    return [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []
+    notes = [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []
+    if name == "acc2" and not spec.chosen:
+        notes.append(
+            f"'acc2' replaces 'el', which needs a right covariate model: the default one rules out the interaction "
+            f"or curvature in {quoted(spec.entangled)}."
+        )
+    return notes

@@ -39,5 +39,8 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Matrix, Vector]:
     """Names are swapped for plain ones first, since they may hold colons, brackets, commas and spaces."""
     longest_first = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
     plain = re.sub(rf"(?<![\w.])`?({longest_first})`?(?![\w\[])", lambda m: f"_{names.index(m[1])}_", text)
+    # The parser knows no exponents, and no sign after an operator.
+    plain = re.sub(r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), plain)
+    plain = re.sub(r"([=,])\s*-", r"\1 0 -", plain)
     parsed = LinearConstraints.from_spec(plain, variable_names=[f"_{k}_" for k in range(len(names))])
     return parsed.constraint_matrix, parsed.constraint_values

@@ -79,6 +79,22 @@ class Spec:
         """The variables of the model that have gaps."""
         return self.table.incomplete_among((*self.outcome.variables, *self.covariates.variables))
 
+    @property
+    def entangled(self) -> tuple[str, ...]:
+        """The incomplete covariates that are in an interaction, or are numbers with more than one coefficient."""
+        formula = self.design.formula
+        terms = [{name for factor in term for name in factor.variables} for term in formula.terms]
+        return tuple(
+            name
+            for name in self.table.incomplete_among(formula.variables)
+            if any(name in term and len(term) > 1 for term in terms)
+            or (
+                self.table[name].levels is None
+                and name not in formula.coded
+                and self.design.encoder.involves([name]).sum() > 1
+            )
+        )
+
     def default_model(self, role: str, *, hidden: Collection[str] | None = None) -> Formula:
         """Return the model's terms that are free of `hidden` variables, with main effects and surrogates.
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._linalg import (
@@ -158,6 +159,28 @@ class ElFit:
         """Return rows whose cross-product is (G' V^-1 G)^-1. `extra` is added to the moment rows."""
         rows = _kept(self.moments.rows(self.params) + extra, self.keep) @ self._projection.T
         return rows * np.sqrt(len(rows) * self.weights)[:, None] if self.converged else rows
+
+    def influence_in_conflict(self) -> Matrix | None:
+        """Return influence rows for moments that the over-identification test rejects, and otherwise None.
+
+        The usual ones take lambda to be 0. These linearise the first-order conditions in theta and lambda
+        together. Where the moments hold the two agree in the limit, so a false rejection does no harm.
+        """
+        if not (self.converged and self.has_ratios and self.df and chdtrc(self.df, self.statistic) < 0.05):
+            return None
+        basis, size = triangular_factor(self.influence()).T, len(self.params)
+
+        def at(step: Vector) -> _State:
+            return _Criterion(self.moments, self.keep, self.params, basis)(step)
+
+        state = at(np.zeros(size))
+        hessian = np.array([(at(step).gradient - at(-step).gradient) / 0.02 for step in 0.01 * np.eye(size)])
+        if not is_positive_definite(hessian := (hessian + hessian.T) / 2):
+            return None
+        g, direction = _kept(self.moments.rows(self.params), self.keep), np.zeros(len(self.keep))
+        direction[self.keep] = state.lam
+        along = self.moments.jacobian(self.params).along(direction) @ basis
+        return -_dual(g, state.lam).first[:, None] * (along - g @ state.response) @ solve(hessian, basis.T)
 
     def restricted(self, matrix: Matrix, values: Vector) -> float:
         """Return the likelihood-ratio statistic of a linear hypothesis on the first parameters."""

@@ -250,3 +250,12 @@ def test_nhanes(study):
         )
         assert (np.abs(res.params - params) < within * np.array(errors)).all()
         assert res.pvalues.iloc[-1] < 0.01
+
+
+@pytest.mark.parametrize("formula", ["y ~ z * x", "y ~ z + I(z**2) + x"])
+def test_the_default_needs_no_covariate_model_for_interactions_and_curves(formula):
+    results = mm.fit(formula, DATA, mechanism="mnar")
+    assert results.method == "acc2" and "'acc2' replaces 'el'" in str(results.summary())
+    with pytest.warns(mm.MdlmissWarning) as caught:
+        assert mm.fit(formula, DATA, mechanism="mnar", impute="~ y + x").method == "el"
+    assert any("interaction or curvature in 'z'" in str(warning.message) for warning in caught)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import chi2
 
 import mdlmiss as mm
-from tests.support import REFERENCE
+from tests.support import REFERENCE, stacked_errors
 
 TABLE = pd.read_csv(REFERENCE / "el.csv")
 Y = TABLE.y.to_numpy()
@@ -163,3 +163,20 @@ def test_kinks_are_smooth_enough():
 def test_bad_input(arguments, message):
     with pytest.raises(mm.MdlmissError, match=message):
         mm.empirical_likelihood(*arguments)
+
+
+def test_rejected_moments_get_the_sandwich_of_both_first_order_conditions():
+    x = np.random.default_rng(0).binomial(6, 0.3, 400)  # less variable than the Poisson count that is assumed
+
+    def moments(theta):
+        return np.column_stack([x - theta[0], (x - theta[0]) ** 2 - theta[0]])
+
+    def conditions(t):
+        g, slope = moments(t), np.column_stack([-np.ones(len(x)), -2 * (x - t[0]) - 1])
+        return np.column_stack([slope @ t[1:], g]) / (1 + g @ t[1:])[:, None]
+
+    results = mm.empirical_likelihood(moments, [2.0])
+    theta = results.params.to_numpy()
+    lam = np.linalg.lstsq(moments(theta), 1 / (len(x) * results.el_weights) - 1, rcond=None)[0]
+    assert results.overidentification_test().pvalue < 0.01 and "test rejects" in str(results.summary())
+    assert_allclose(results.bse, stacked_errors(conditions, np.append(theta, lam))[:1], rtol=1e-3)

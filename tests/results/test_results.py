@@ -35,7 +35,13 @@ def test_members_agree_with_statsmodels(pair):
 
 
 @pytest.mark.parametrize(
-    "hypothesis", ["x1 = 1.5", "x1 + x1:x2 = 2, 2 * x2 = Intercept", "C(x1 > 1, Treatment(True))[T.False] = x2"]
+    "hypothesis",
+    [
+        "x1 = 1.5",
+        "x1 = -5, -x2 = -x1 + 1e-3",
+        "x1 + x1:x2 = 2, 2 * x2 = Intercept",
+        "C(x1 > 1, Treatment(True))[T.False] = x2",
+    ],
 )
 def test_tests_agree_with_statsmodels(pair, hypothesis):
     ours, theirs = pair

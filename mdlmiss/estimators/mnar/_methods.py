@@ -49,6 +49,12 @@ class _Setting:
         free: list[str],
         plugged: Mapping[str, str] | None = None,
     ) -> Estimate:
+        if "use" in extra and self.spec.entangled:
+            self.report.warnings.append(
+                f"The model has an interaction or curvature in {quoted(self.spec.entangled)}. Unless the covariate "
+                "model follows it exactly, this method pulls such terms towards 0 and understates their errors. "
+                "method='acc2' does not."
+            )
         if self.spec.auxiliary is not None:
             essential, free = [*essential, "auxiliary"], [*free, "theta"]
         return by_el(self.spec, self.report, self.system, ["cc", *essential], extra, ["beta", *free], plugged)

@@ -138,5 +138,5 @@ def _warn_if_fragile(report: Report, estimate: Estimate) -> None:
     if fit is not None and fit.has_ratios and fit.df and (p := chdtrc(fit.df, fit.statistic)) < 0.01:
         report.warnings.append(
             f"The moments conflict (over-identification test, p = {p:.1g}), so a model may be wrong and the "
-            "standard errors too small. Check the model, and compare with method='sw' or the bootstrap."
+            "estimate biased. Check the model, and compare with method='sw'."
         )
