@@ -73,6 +73,19 @@ def test_a_distant_origin_changes_no_slope_or_is_refused(name, method):
         example.fit(data.assign(**{example.covariate: column + 1e6 * column.std()}), method)
 
 
+@pytest.mark.parametrize(
+    ("name", "method"), [pair for pair in METHODS if pair[0] in ("outcome", "covariate", "partial")]
+)
+def test_a_level_with_no_gaps_gives_one_fit_in_either_coding(name, method):
+    example = EXAMPLES[name]
+    data = example.data()
+    level = data[example.gappy].notna() & (data.index % 4 == 0)
+    formula = example.arguments["formula"] + " + g"
+    one, other = (example.fit(data.assign(g=1.0 * g), method, formula=formula) for g in (level, ~level))
+    assert one.converged and other.converged
+    assert_allclose([one.params["g"], one.bse["g"]], [-other.params["g"], other.bse["g"]], atol=1e-3 * one.bse["g"])
+
+
 @pytest.mark.parametrize(("name", "method"), [pair for pair in METHODS if pair[0] not in ("complete", "unbalanced")])
 def test_with_nothing_missing_a_method_is_its_complete_data_fit(name, method):
     example = EXAMPLES[name]

@@ -37,7 +37,12 @@ class Analysis:
         )
         if self.problem.title == UNBALANCED.title:
             _warn_if_mcar_is_unstated(spec, report)
-        estimate = self.method.fit(spec, report)
+        try:
+            estimate = self.method.fit(spec, report)
+        except MdlmissError as error:
+            if causes := [text for text in report.warnings if text.startswith("Separation")]:
+                raise MdlmissError(f"{causes[0]} As it stands, method='{self.name}' fails: {error}") from None
+            raise
         variances = np.diag(estimate.cov)
         if not (np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()):
             raise MdlmissError(

@@ -9,7 +9,7 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._el import ElFit, fit_el
-from mdlmiss.numerics._family import Family
+from mdlmiss.numerics._family import LOGIT, PROBIT, Family
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._moments import MixedMoments, novel_combinations
 from mdlmiss.numerics._sandwich import influence_rows, sandwich
@@ -42,7 +42,14 @@ def glm_part(name: str, block: str, model: Glm, instruments: Matrix | None = Non
     x, y = model.x[where], model.y[where]
     d = x if instruments is None else instruments[where]
     index = Index(block, x, index_scale(model.family, y))
-    return Part([name], [index], lambda eta: {name: lambda: d * pull(model.family, y, eta)[:, None]}, rows)
+    # Where 1 is all but certain, 1 - mean rounds to 0 and has no derivative. Its mirror image keeps its digits.
+    mirrored = (model.mean[where] > 0.5) & (model.family.name == "binomial" and model.family.link in (LOGIT, PROBIT))
+    sign, y = np.where(mirrored, -1.0, 1.0), np.where(mirrored, 1 - y, y)
+
+    def scores(eta: Vector) -> Matrix:
+        return d * (sign * pull(model.family, y, sign * eta))[:, None]
+
+    return Part([name], [index], lambda eta: {name: lambda: scores(eta)}, rows)
 
 
 def describe_moments(report: Report, fit: ElFit) -> None:

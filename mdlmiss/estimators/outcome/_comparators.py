@@ -38,6 +38,7 @@ class _Setting:
         units = rows_as_units(spec, report, augment=True)
         self.pilot = by_estimating_equation(spec, report, units)
         self.probability = units.augmentation.retention.stages[0]
+        self.certain = self.probability.values > 1 - 1e-8
         predictions = units.augmentation.predictions
         self.trivial = predictions is None
         if predictions is None:
@@ -89,9 +90,8 @@ def qzl(spec: Spec, report: Report) -> Estimate:
         return at.pilot
 
     def moments(t: _Terms) -> Outputs:
-        return {
-            "both": lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x((at.seen / t.prob - 1) * t.predicted)])
-        }
+        augmentation = np.where(at.certain, 0.0, (at.seen / t.prob - 1) * t.predicted)
+        return {"both": lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x(augmentation)])}
 
     return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged)
 
@@ -107,11 +107,11 @@ def clq(spec: Spec, report: Report) -> Estimate:
         return at.pilot
     at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.probability.weights).params
     start = at.times_x(at.at_start().predicted)
-    certain = at.probability.values > 1 - 1e-8  # no incomplete row can stand for these, so they stand for themselves
 
     def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:
         centred = at.times_x(pull(spec.family, t.imputed, eta)) - np.column_stack(mean)
-        absent = np.where(certain, 1.0, (1 - at.seen) / np.maximum(1 - t.prob, 1e-300))
+        # No incomplete row can stand for a row that is certain to be observed, so that stands for itself.
+        absent = np.where(at.certain, 1.0, (1 - at.seen) / np.maximum(1 - t.prob, 1e-300))
         blocks = [
             at.times_x(t.actual / t.prob),
             centred * (at.seen / t.prob)[:, None],
