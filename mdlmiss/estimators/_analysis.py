@@ -9,7 +9,8 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._table import UNBALANCED, Method, Problem
+from mdlmiss.estimators._table import DROPOUT, UNBALANCED, Method, Problem
+from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import inverse, tall_product
 from mdlmiss.numerics._sandwich import sum_by
@@ -37,6 +38,8 @@ class Analysis:
         )
         if self.problem.title == UNBALANCED.title:
             _warn_if_mcar_is_unstated(spec, report)
+        elif spec.time is not None and self.problem is not DROPOUT:
+            _say_that_dropout_is_not_modelled(spec, report)
         try:
             estimate = self.method.fit(spec, report)
         except MdlmissError as error:
@@ -101,10 +104,23 @@ def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
         )
 
 
+def _misses_visits(spec: Spec) -> bool:
+    assert spec.groups is not None
+    return not spec.observed.all() or bool(np.ptp(np.bincount(spec.groups.codes)))
+
+
+def _say_that_dropout_is_not_modelled(spec: Spec, report: Report) -> None:
+    if _misses_visits(spec):
+        meant = not spec.observed.all() or (isinstance(spec.missing, Formula) and spec.missing.calls("history"))
+        (report.warnings if meant else report.notes).append(
+            "This problem has no model for dropout, so missed visits are assumed not to depend on earlier outcomes. "
+            "The dropout methods need complete covariates and no smooth() term."
+        )
+
+
 def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
     assert spec.groups is not None and spec.time is not None
-    visits = np.bincount(spec.groups.codes, spec.observed)
-    if spec.mechanism is None and not spec.drop and (not spec.observed.all() or visits.min() < visits.max()):
+    if spec.mechanism is None and not spec.drop and _misses_visits(spec):
         report.warnings.append(
             f"Some outcomes ({quoted([spec.outcome_name])}) are missing, and they are assumed to be missing completely "
             "at random (MCAR). Pass mechanism='mcar' to confirm that. If dropout may depend on earlier outcomes "

@@ -292,3 +292,11 @@ def test_monte_carlo_of_unbalanced_visits():
     table = mm.simulate("han-song-wang-1", reps=120, fits=["cel", "cc"]).table
     assert_valid(table.loc["cel"])
     assert (table.rmse["cel"] ** 2).sum() < 0.8 * (table.rmse["cc"] ** 2).sum()
+
+
+def test_other_problems_say_that_they_do_not_model_dropout():
+    data = dropout()
+    with pytest.warns(mm.MdlmissWarning, match="no model for dropout"):
+        mm.fit("y ~ x + t", data.assign(x=data.x.mask(data.id < 20)), mechanism="mar", **PANEL)
+    with pytest.warns(mm.MdlmissWarning, match="no model for dropout"):
+        mm.fit("y ~ t + smooth(x)", data.dropna(), missing="~ history(y)", **PANEL)

@@ -142,7 +142,7 @@ def han(spec: Spec, report: Report) -> Estimate:
     if at.trivial:
         return at.pilot
     x, count, t = at.x, at.x.shape[1], at.at_start()
-    weights = at.seen * (1 - t.prob) / t.prob**2
+    weights = at.seen * ~at.certain * (1 - t.prob) / t.prob**2
     # Rows that are certain to be observed have no augmentation, and a column may vary among those alone.
     basis = x[:, full_rank_columns(x * (np.sqrt(weights) * t.predicted)[:, None])]
     start = solve(weighted_gram(basis, weights * t.predicted**2), (basis.T * (weights * t.predicted * t.actual)) @ x).T
