@@ -114,6 +114,11 @@ def binary_outcome():
     return data.assign(y=1.0 * (data.y + 2 * np.random.default_rng(1).normal(size=len(data)) > 0))
 
 
+def study_1(n):
+    """Che's Study 1, renamed so that x is the incomplete covariate."""
+    return lambda: simulated("che-2.1", n)().rename(columns={"x": "z", "z": "x"})
+
+
 def el_engine(data):
     z, x = (np.column_stack([np.ones(len(data)), data.filter(like=letter)]) for letter in "zx")
     y = data.y.to_numpy()
@@ -182,6 +187,7 @@ HAND = (cel_aipw, by_hand, "logit + 2 OLS")
 KENYA = visits("raven ~ age + ses + braven + boy + time + time:(energy + meat + milk)", "visit")
 INDEX, CURVE = covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3"), covariate("y ~ x + smooth(z)", "z")
 NHANES = (nhanes_el, nhanes_working_models, "logit + negative binomial")
+MNAR = covariate("y ~ x + z", "z", mechanism="mnar")
 EL5 = two_phase(auxiliary="~ x")
 
 CASES = {
@@ -206,6 +212,8 @@ CASES = {
     "mnar el, NHANES": Case(study("nhanes"), *NHANES, 20),
     "mnar el, NHANES x 10": Case(study("nhanes", 10), *NHANES),
     "mnar el, NHANES x 48 (n = 101,328)": Case(study("nhanes", 48), *NHANES),
+    "mnar el, n = 10,000": Case(study_1(10_000), *MNAR),
+    "mnar el, n = 100,000": Case(study_1(100_000), *MNAR),
     "sw, Wilms": Case(lambda: mm.datasets.load("wilms"), wilms_sw, SURVEY, "R survey", 0.1),
     "sw, n = 20,000": Case(simulated("che-4.2", 20_000), *two_phase()),
     "el5, n = 2,000": Case(simulated("che-4.2", 2000), *EL5, 10),

@@ -66,11 +66,11 @@ def test_a_distant_origin_changes_no_slope_or_is_refused(name, method):
     example = EXAMPLES[name]
     data = example.data()
     column, expected = data[example.covariate], example.fit(data, method)
-    found = example.fit(data.assign(**{example.covariate: column + 2e4 * column.std()}), method)
+    found = example.fit(data.assign(**{example.covariate: column + 5e3 * column.std()}), method)
     assert ((found.params - expected.params).abs() < 0.01 * expected.bse).drop("Intercept", errors="ignore").all()
     assert_allclose((found.bse / expected.bse).drop("Intercept", errors="ignore"), 1, atol=0.01)
     with pytest.raises(mm.MdlmissError, match=r"center\(\)"):
-        example.fit(data.assign(**{example.covariate: column + 1e6 * column.std()}), method)
+        example.fit(data.assign(**{example.covariate: column + 2e4 * column.std()}), method)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 _PLACEHOLDERS = {"", ".", "n/a", "#n/a", "nan", "?"}
 _PROBE_ROWS = 8
-# The least share of a column's sum of squares that the others may leave. Near 1e-12, rounding ruins the sandwich.
-_LEAST_SHARE = 1e-9
+# The least share of a column's sum of squares that the others may leave. Below it, rounding reaches the errors.
+_LEAST_SHARE = 1e-8
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,8 @@ class ElFit:
             return _Criterion(self.moments, self.keep, self.params, basis)(step)
 
         state = at(np.zeros(size))
-        hessian = np.array([(at(step).gradient - at(-step).gradient) / 0.02 for step in 0.01 * np.eye(size)])
+        # The steps are in standard errors. Smaller ones would magnify the rounding in numerical Jacobians.
+        hessian = np.array([(at(step).gradient - at(-step).gradient) / 0.2 for step in 0.1 * np.eye(size)])
         if not is_positive_definite(hessian := (hessian + hessian.T) / 2):
             return None
         g, direction = _kept(self.moments.rows(self.params), self.keep), np.zeros(len(self.keep))

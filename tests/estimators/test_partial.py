@@ -93,7 +93,7 @@ def test_the_band_stays_open_at_an_isolated_point(data, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_units_and_order_do_not_matter(data, method):
-    other = data.assign(y=10 * data.y + 3, x=data.x + 1e5, z=50 * data.z + 1990).sample(frac=1, random_state=0)
+    other = data.assign(y=10 * data.y + 3, x=data.x + 5e3, z=50 * data.z + 1990).sample(frac=1, random_state=0)
     first, second = (mm.fit(MODEL, table, method=method) for table in (data, other))
     assert_allclose([second.params, second.bse], [10 * first.params, 10 * first.bse], rtol=1e-4)
 
