@@ -38,7 +38,7 @@ class Analysis:
         )
         if self.problem.title == UNBALANCED.title:
             _warn_if_mcar_is_unstated(spec, report)
-        elif spec.time is not None and self.problem is not DROPOUT:
+        elif spec.time is not None and self.problem.title != DROPOUT.title:
             _say_that_dropout_is_not_modelled(spec, report)
         try:
             estimate = self.method.fit(spec, report)

@@ -71,7 +71,7 @@ def kernel_variables(
         low, high = np.nanmin(wide), np.nanmax(wide)
         if (np.nanmin(wide, axis=0) == np.nanmax(wide, axis=0)).all():
             continue
-        coded = table[name].levels is not None or name in formula.coded
+        coded = formula.is_categorical(name, table)
         discrete = coded or not ((wide > low) & (wide < high)).any()
         level = wide[:, 0] if visits == 1 else np.nanmax(wide, axis=1)
         if visits == 1 or (level == np.nanmin(wide, axis=1)).all():
@@ -88,6 +88,12 @@ def kernel_variables(
             varying.append(_scaled(wide))
     cells = label_rows([codes.astype(np.intp) for codes in exact], units)
     return KernelVariables(cells, np.reshape(fixed, (-1, units)), np.reshape(varying, (-1, units, visits)))
+
+
+def row_variables(formula: Formula, table: Table) -> KernelVariables:
+    """Return the kernel variables where each row is a unit."""
+    values = {name: table[name].values[:, None] for name in formula.variables}
+    return kernel_variables(formula, table, values, (len(table), 1))
 
 
 def _scaled(values: Array) -> Array:

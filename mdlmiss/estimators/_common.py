@@ -51,6 +51,12 @@ def design_of(spec: Spec, name: str, rows: Mask | None = None) -> Design:
     return working_design(formula, spec.table, rows, lenient=default)
 
 
+def auxiliary_design(spec: Spec, formula: Formula) -> Design:
+    if set(formula.variables) & set(spec.outcome.variables):
+        raise MdlmissError("auxiliary= is a model for the outcome, so it cannot hold the outcome. Remove it.")
+    return working_design(formula, spec.table, lenient=spec.auxiliary is None)
+
+
 def missing_link(spec: Spec) -> Link:
     if "missing_link" in spec.options and isinstance(spec.missing, Known):
         raise MdlmissError("missing_link= has no effect on Known probabilities. Remove it.")
@@ -161,8 +167,8 @@ def regression(spec: Spec, report: Report, x: Matrix, y: Vector, weights: Vector
 
 def conclude(spec: Spec, params: Vector, influence: Matrix, converged: bool, **more: Any) -> Estimate:
     """Return the estimate with the sandwich covariance of its influence rows, one for each row of the data."""
-    nobs = more.pop("nobs", len(influence))
-    return Estimate(params, sandwich(influence, spec.clusters), converged, nobs, influence, spec.table.index, **more)
+    cov = sandwich(influence, spec.clusters)
+    return Estimate(params, cov, converged, len(influence), influence, spec.table.index, **more)
 
 
 def complete_rows(spec: Spec, report: Report) -> Spec:

@@ -9,7 +9,7 @@ import pandas as pd
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._encode import Encoding, UnseenLevel, learn, numeric_outcome
-from mdlmiss.formula._parse import SPECIAL, Formula, term_label
+from mdlmiss.formula._parse import SPECIAL, Formula, term_label, variables_of
 from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
@@ -43,7 +43,7 @@ class Encoder:
 
     def involves(self, variables: Collection[str]) -> Mask:
         """Flag the columns that depend on any of these variables."""
-        touched = [any(v in variables for f in term for v in f.variables) for term in self.formula.terms]
+        touched = [not variables_of(term).isdisjoint(variables) for term in self.formula.terms]
         return np.array([*touched, False])[self.encoding.terms[self.kept]]
 
     def apply(self, table: Table) -> Matrix:

@@ -15,7 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._table import unknown_column
+from mdlmiss.formula._table import Table, unknown_column
 
 # A function that shares its name with a column is evaluated under this prefix.
 SHADOWED = "_shadowed_"
@@ -67,12 +67,16 @@ class Formula:
     def coded(self) -> set[str]:
         return {name for factor in self.factors for name in factor.coded}
 
+    def is_categorical(self, name: str, table: Table) -> bool:
+        """Whether a variable has levels: as text or categories, or by standing inside C()."""
+        return table[name].levels is not None or name in self.coded
+
     def calls(self, *functions: str) -> bool:
         return any(name in factor.calls for factor in self.factors for name in functions)
 
     def without(self, names: Collection[str]) -> "Formula":
         """Drop the terms that involve any of these variables."""
-        kept = [term for term in self.terms if not any(v in names for f in term for v in f.variables)]
+        kept = [term for term in self.terms if variables_of(term).isdisjoint(names)]
         return replace(self, terms=tuple(kept))
 
     def plus(self, other: "Formula | Iterable[Term] | None") -> "Formula":
@@ -87,6 +91,10 @@ class Formula:
     def __str__(self) -> str:
         labels = [term_label(term) for term in self.terms] or ["1"]
         return "~ " + " + ".join(labels if self.intercept else ["0", *labels])
+
+
+def variables_of(term: Term) -> set[str]:
+    return {name for factor in term for name in factor.variables}
 
 
 def term_label(term: Term) -> str:

@@ -15,6 +15,7 @@ from scipy.linalg import qr
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._design import Design
+from mdlmiss.formula._parse import variables_of
 from mdlmiss.formula._table import Table
 from mdlmiss.numerics._linalg import full_rank_columns, inverse
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
@@ -84,7 +85,7 @@ def separate(design: Design, table: Table, hidden: tuple[str, ...], complete: Ma
     """Find the features by holding the observed variables fixed, and the loadings by holding the hidden ones."""
     rows, touched = np.flatnonzero(complete), np.flatnonzero(design.encoder.involves(hidden))
     known = {name: table[name].values[rows] for name in hidden}
-    variables = [{name for factor in term for name in factor.variables} for term in design.formula.terms]
+    variables = map(variables_of, design.formula.terms)
     mixed = any(names & set(hidden) and names - set(hidden) for names in variables)
     # The first row alone would do for main effects; interactions need rows that switch each of them on.
     references = rows[_spanning_rows(design.matrix[rows])] if mixed else rows[:1]

@@ -11,7 +11,7 @@ import pandas as pd
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._design import Design, build_design, build_outcome
-from mdlmiss.formula._parse import Factor, Formula, parse_model, parse_right, split_smooth
+from mdlmiss.formula._parse import Factor, Formula, parse_model, parse_right, split_smooth, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._table import Grouping, Source, Table
 from mdlmiss.numerics._family import Family, as_family
@@ -83,16 +83,12 @@ class Spec:
     def entangled(self) -> tuple[str, ...]:
         """The incomplete covariates that are in an interaction, or are numbers with more than one coefficient."""
         formula = self.design.formula
-        terms = [{name for factor in term for name in factor.variables} for term in formula.terms]
+        terms = [variables_of(term) for term in formula.terms]
         return tuple(
             name
             for name in self.table.incomplete_among(formula.variables)
             if any(name in term and len(term) > 1 for term in terms)
-            or (
-                self.table[name].levels is None
-                and name not in formula.coded
-                and self.design.encoder.involves([name]).sum() > 1
-            )
+            or (not formula.is_categorical(name, self.table) and self.design.encoder.involves([name]).sum() > 1)
         )
 
     def default_model(self, role: str, *, hidden: Collection[str] | None = None) -> Formula:

@@ -144,6 +144,11 @@ class ElFit:
         return int(self.keep.sum()) - len(self.params)
 
     @property
+    def pvalue(self) -> float:
+        """That of the over-identification test; 1 if no moment is spare."""
+        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
+
+    @property
     def dropped(self) -> int:
         return int((~self.keep).sum()) + self.dropped_before
 
@@ -166,7 +171,7 @@ class ElFit:
         The usual ones take lambda to be 0. These linearise the first-order conditions in theta and lambda
         together. Where the moments hold the two agree in the limit, so a false rejection does no harm.
         """
-        if not (self.converged and self.has_ratios and self.df and chdtrc(self.df, self.statistic) < 0.05):
+        if not (self.converged and self.has_ratios and self.pvalue < 0.05):
             return None
         basis, size = triangular_factor(self.influence()).T, len(self.params)
 

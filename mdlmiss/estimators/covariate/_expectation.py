@@ -123,7 +123,7 @@ def _patterns(separated: Separated, complete: Mask) -> tuple[Array, Matrix] | No
     for name, column in zip(separated.hidden, raws, strict=True):
         known = column.values[complete]
         two_valued = not ((known > known.min()) & (known < known.max())).any()
-        if not (two_valued or column.levels is not None or name in separated.design.formula.coded):
+        if not (two_valued or separated.design.formula.is_categorical(name, separated.table)):
             return None
     raw = np.column_stack([column.values[complete] for column in raws])
     labels = label_rows([np.unique(values, return_inverse=True)[1] for values in raw.T], len(raw))
@@ -139,9 +139,7 @@ def _variable_law(spec: Spec, separated: Separated, design: Design, family: str)
     low, high = z[complete].min(), z[complete].max()
     origin, unit = (low, high - low) if family == "binomial" else (0.0, 1.0)
     z = np.where(complete, (z - origin) / unit, 0.0)
-    categorical = (
-        spec.table[name].levels is not None or name in spec.design.formula.coded or spec.table[name].kind == "bool"
-    )
+    categorical = spec.design.formula.is_categorical(name, spec.table) or spec.table[name].kind == "bool"
     if (bad := ~distribution.allows(z)).any() or (categorical and family != "binomial"):
         where = f"it is not in {spec.table.describe_rows(bad)}" if bad.any() else "it is categorical"
         raise MdlmissError(

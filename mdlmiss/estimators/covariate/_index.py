@@ -48,9 +48,7 @@ def _index_responses(separated: Separated) -> list[Vector] | None:
     Several transforms of one number, such as x and x^2, all depend on the index of that number.
     """
     columns = [separated.table[name] for name in separated.hidden]
-    numeric = all(column.levels is None for column in columns) and not separated.design.formula.coded & set(
-        separated.hidden
-    )
+    numeric = not any(separated.design.formula.is_categorical(name, separated.table) for name in separated.hidden)
     return (
         [np.nan_to_num(c.values) for c in columns] if numeric and len(columns) < separated.features.shape[1] else None
     )

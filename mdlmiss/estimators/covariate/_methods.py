@@ -26,6 +26,7 @@ from mdlmiss.estimators.covariate._setting import (
     probability_of_complete,
     product_kernel,
     require_parametric_link,
+    warn_if_impute_omits,
     with_log_count,
 )
 from mdlmiss.formula._spec import Spec
@@ -131,7 +132,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     separated, complete = incomplete_block(spec, report), spec.complete
     require_parametric_link(spec)
     probability = probability_of_complete(spec, report)
-    imputation_design(spec, report)
+    warn_if_impute_omits(spec, report)
     if spec.impute is None and separated.modifiers().size:
         report.notes.append(
             "The incomplete covariate is in an interaction, which the default impute= model does not follow. The fit "

@@ -7,7 +7,7 @@ import numpy as np
 from mdlmiss._records import Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._cel import kernel_variables
+from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._common import (
     design_of,
     missing_link,
@@ -53,7 +53,12 @@ def incomplete_block(spec: Spec, report: Report, others: str = "'ipw' or 'cc'") 
 
 
 def imputation_design(spec: Spec, report: Report) -> Design:
-    """Evaluate the impute= model, and warn if it leaves out a variable of the regression."""
+    warn_if_impute_omits(spec, report)
+    return design_of(spec, "impute", spec.complete)
+
+
+def warn_if_impute_omits(spec: Spec, report: Report) -> None:
+    """Warn if the impute= model leaves out a variable of the regression."""
     used = working_formula(spec, "impute")[0].variables
     wanted = (*spec.outcome.variables, *spec.covariates.variables)
     if absent := [name for name in wanted if name not in used and name not in spec.incomplete]:
@@ -61,7 +66,6 @@ def imputation_design(spec: Spec, report: Report) -> Design:
             f"impute= leaves out {quoted(absent)}. Unless the incomplete covariate is unrelated to that, given the "
             "rest of impute=, the imputations are biased and so may the coefficients be. Add it, or remove impute=."
         )
-    return design_of(spec, "impute", spec.complete)
 
 
 def with_log_count(spec: Spec) -> Spec:
@@ -87,8 +91,7 @@ def product_kernel(spec: Spec, name: str, donors: Mask, given: float | None) -> 
     """Return neighbours in the raw variables of a working model: exact on discrete ones, a kernel on the rest."""
     formula = working_formula(spec, name)[0]
     design_of(spec, name)
-    values = {v: spec.table[v].values[:, None] for v in formula.variables}
-    variables = kernel_variables(formula, spec.table, values, (len(donors), 1))
+    variables = row_variables(formula, spec.table)
     if (alone := np.bincount(variables.cells, donors)[variables.cells] == 0).any():
         raise MdlmissError(
             f"No complete row shares the discrete variables of {formula} with {spec.table.describe_rows(alone)}. "

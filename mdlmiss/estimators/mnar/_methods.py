@@ -9,17 +9,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._common import (
+    auxiliary_design,
     check_glm,
     complete_cases,
     observation_model,
     record_glm,
-    working_design,
 )
 from mdlmiss.estimators._el import by_el, by_root, glm_part
 from mdlmiss.estimators.covariate._expectation import expected_score
@@ -97,7 +97,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
             parts.append(part)
         estimate = estimator(_Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing))
         _compare(spec, report, estimate, cases)
-        if (el := estimate.likelihood) and estimate.converged and el.df and chdtrc(el.df, el.statistic) < _FALSE_ALARMS:
+        if (el := estimate.likelihood) and estimate.converged and el.pvalue < _FALSE_ALARMS:
             report.warnings.append(
                 "The over-identification test rejects at the 1% level, so the regression or a working model is "
                 "probably wrong. Revise them, or use method='cc'."
@@ -114,9 +114,7 @@ def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vect
     squares, or their products if they are all indicators.
     """
     assert spec.auxiliary is not None
-    if set(spec.auxiliary.variables) & set(spec.outcome.variables):
-        raise MdlmissError("auxiliary= is a model for the outcome, so it cannot hold the outcome. Remove it.")
-    design = working_design(spec.auxiliary, spec.table)
+    design = auxiliary_design(spec, spec.auxiliary)
     model = fit_glm(design.matrix, spec.y, spec.family)
     record_glm(report, "auxiliary", design, model, spec.clusters)
     linear = np.hstack([design.matrix, observed])

@@ -4,7 +4,7 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
-from mdlmiss.estimators._cel import kernel_variables
+from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._common import complete_rows, design_of, observation_model, record_glm
 from mdlmiss.formula._spec import Spec
 from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
@@ -25,9 +25,7 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
 
 
 def _cel(spec: Spec, report: Report, units: Units, fallback: str) -> Estimate:
-    formula = spec.design.formula
-    values = {name: spec.table[name].values[:, None] for name in formula.variables}
-    return by_cel(spec, report, units, kernel_variables(formula, spec.table, values, (len(spec.y), 1)), fallback)
+    return by_cel(spec, report, units, row_variables(spec.design.formula, spec.table), fallback)
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:

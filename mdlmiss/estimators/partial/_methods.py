@@ -14,6 +14,7 @@ from mdlmiss.estimators.covariate._setting import (
     require_parametric_link,
 )
 from mdlmiss.estimators.partial._curve import SmoothCurve, Window
+from mdlmiss.formula._parse import variables_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
@@ -59,7 +60,7 @@ def _window(spec: Spec, report: Report) -> Window:
     keep = full_rank_columns(both, 1e-10)
     own = set(spec.smooth.formula.variables)
     for k, term in enumerate(spec.design.encoder.encoding.terms[spec.design.encoder.kept][1:]):
-        if not keep[7 + k] or {v for factor in spec.design.formula.terms[term] for v in factor.variables} <= own:
+        if not keep[7 + k] or variables_of(spec.design.formula.terms[term]) <= own:
             raise MdlmissError(
                 f"'{spec.design.names[k + 1]}' is a function of '{name}', so the curve absorbs it. Remove it."
             )

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from mdlmiss._records import Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import record_glm, working_design
+from mdlmiss.estimators._common import auxiliary_design, record_glm
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._spec import Spec
@@ -29,9 +29,7 @@ def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[M
     formula = spec.auxiliary or spec.default_model("the default auxiliary= model").without(spec.outcome.variables)
     if spec.auxiliary is None and spec.complete.all():
         raise MdlmissError("Nothing is missing, so the auxiliary model has no default. Give auxiliary=.")
-    if set(formula.variables) & set(spec.outcome.variables):
-        raise MdlmissError("auxiliary= is a model for the outcome, so it cannot hold the outcome. Remove it.")
-    design = working_design(formula, spec.table, lenient=spec.auxiliary is None)
+    design = auxiliary_design(spec, formula)
     if outside := [v for v in formula.variables if v not in spec.covariates.variables]:
         report.notes.append(
             f"The auxiliary model holds {quoted(outside)}, outside the model. The outcome is assumed to be "

@@ -135,7 +135,7 @@ def _warn_if_fragile(report: Report, estimate: Estimate) -> None:
             "the intervals may be far too narrow. Phase 2 needs more rows, or a wider range of the outcome."
         )
     fit = estimate.likelihood
-    if fit is not None and fit.has_ratios and fit.df and (p := chdtrc(fit.df, fit.statistic)) < 0.01:
+    if fit is not None and fit.has_ratios and (p := fit.pvalue) < 0.01:
         report.warnings.append(
             f"The moments conflict (over-identification test, p = {p:.1g}), so a model may be wrong and the "
             "estimate biased. Check the model, and compare with method='sw'."

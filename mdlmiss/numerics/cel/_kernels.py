@@ -83,6 +83,27 @@ def _tilt(a: Vector, b: Vector, w: Vector, size: int) -> None:
 
 
 @helper
+def _tilted_weights(
+    a: Vector,
+    b: Vector,
+    w: Vector,
+    coords: Matrix,
+    centres: Matrix,
+    shape: Matrix,
+    g: Matrix,
+    lam: Matrix,
+    i: int,
+    at: int,
+    size: int,
+) -> None:
+    """Write a and b for centre i, using `w` as scratch. With no residuals, a is the kernel weight."""
+    _weigh(a if len(g) == 0 else w, coords, centres[i], shape[i], at, size)
+    if len(g) > 0:
+        _arguments(b, g, lam[i], at, size)
+        _tilt(a, b, w, size)
+
+
+@helper
 def _invert(matrix: Matrix, out: Matrix) -> None:
     """Write a generalised inverse of a symmetric matrix held in its lower triangle, by sweeping."""
     size = len(out)
@@ -214,10 +235,7 @@ def gather(
     for at in range(0, members, _TILE):
         size = min(_TILE, members - at)
         for i in range(first, last):
-            _weigh(a if len(g) == 0 else w, coords, centres[i], shape[i], at, size)
-            if len(g) > 0:
-                _arguments(b, g, lam[i], at, size)
-                _tilt(a, b, w, size)
+            _tilted_weights(a, b, w, coords, centres, shape, g, lam, i, at, size)
             for q in range(count):
                 out[i, q] += _dot(a, values[q, at:], size)
             _fill(w, 1.0, size)
@@ -250,10 +268,7 @@ def scatter(
     for at in range(first, last, _TILE):
         size = min(_TILE, last - at)
         for i in range(len(centres)):
-            _weigh(a if dim == 0 else w, coords, centres[i], shape[i], at, size)
-            if dim > 0:
-                _arguments(b, g, lam[i], at, size)
-                _tilt(a, b, w, size)
+            _tilted_weights(a, b, w, coords, centres, shape, g, lam, i, at, size)
             for q in range(len(plain)):
                 _add_multiple(plain[q, at:], values[i, q], a, size)
             if len(inflated) == 0:
