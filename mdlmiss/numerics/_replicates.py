@@ -1,6 +1,8 @@
 """The one runner for bootstrap and simulation replicates."""
 
 import sys
+import threading
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +19,7 @@ from mdlmiss.numerics._resources import serial_kernels
 
 T = TypeVar("T")
 _MOST_BATCHES = 100
+_FEEDER_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def run_replicates(
     batches = (delayed(_run_batch)(task, seeds[start : start + size]) for start in range(0, reps, size))
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     outcomes: list[T | Failure] = []
-    with _backend(scheduler), _one_thread(), warnings.catch_warnings():
+    with _tidy_interrupt(), _backend(scheduler), _one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", MdlmissWarning)
         parallel = Parallel(n_jobs=-1 if scheduler else n_jobs, return_as="generator", batch_size=1)
         with (
@@ -110,6 +113,24 @@ def _thread_pools() -> Any:
 def _one_thread() -> Iterator[None]:
     with _thread_pools().limit(limits=1), serial_kernels():
         yield
+
+
+@contextmanager
+def _tidy_interrupt() -> Iterator[None]:
+    """After Ctrl-C, wait for the daemon thread that fed joblib's workers.
+
+    joblib kills the workers but does not join that thread, which may be the one to free the queue's semaphores.
+    If Python exits meanwhile, they are reported as leaked. The wait is bounded, because a feeder that was
+    writing to a killed worker never ends; it then frees nothing, and exit does so safely.
+    """
+    try:
+        yield
+    except KeyboardInterrupt:
+        deadline = time.monotonic() + _FEEDER_SECONDS
+        for thread in threading.enumerate():
+            if thread.name == "QueueFeederThread":
+                thread.join(max(deadline - time.monotonic(), 0))
+        raise
 
 
 @contextmanager

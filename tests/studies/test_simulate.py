@@ -110,11 +110,27 @@ def generate(rng, n):
     time.sleep(0.5)
 design = mm.SimulationDesign(generate, {"x": 0}, {"fit": {}}, 5)
 """
+# On a busy machine the thread that feeds the workers can end last. This makes it so, and reports if exit overtakes it.
+LATE_FEEDER = """
+import atexit, sys, threading
+from joblib.externals.loky.backend.queues import Queue
+feed, feeders = Queue._feed, []
+def late(*arguments):
+    feeders.append(threading.current_thread())
+    feed(*arguments)
+    time.sleep(0.2)
+Queue._feed = staticmethod(late)
+@atexit.register
+def report():
+    if [thread.is_alive() for thread in feeders] != [False]:
+        print("feeders at exit:", feeders, file=sys.stderr)
+"""
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_an_interrupt_stops_the_run_and_its_workers(tmp_path):
-    (tmp_path / "slow.py").write_text(SLOW)
+@pytest.mark.parametrize("module", [SLOW, SLOW + LATE_FEEDER], ids=["as it comes", "late feeder"])
+def test_an_interrupt_stops_the_run_and_its_workers(tmp_path, module):
+    (tmp_path / "slow.py").write_text(module)
     command = [sys.executable, "-m", "mdlmiss", "simulate", "slow:design", "--n-jobs", "2"]
 
     def restore():
