@@ -94,7 +94,7 @@ def test_a_dask_cluster_gives_the_same_results_even_if_a_worker_dies(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return data
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **local) as cluster:
         calm = mm.simulate("han-2.1", scheduler=cluster.scheduler_address, **SMALL)
         design = mm.SimulationDesign(deadly, han.truth, han.fits, han.n)
