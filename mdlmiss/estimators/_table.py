@@ -124,7 +124,7 @@ UNBALANCED = Problem(
             (*_CEL, "variance_moments"),
             _HSW,
         ),
-        "gee": Method("longitudinal._unbalanced:gee", "generalised estimating equations", _MCAR, (), ("correlation",)),
+        "gee": Method("longitudinal._gee:gee", "generalised estimating equations", _MCAR, (), ("correlation",)),
     },
 )
 

@@ -50,10 +50,7 @@ _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 
 @dataclass(frozen=True)
 class Family:
-    """A mean model: a link, a variance function with its derivative, and the outcome's range.
-
-    `original` is the statsmodels family that it came from, if any.
-    """
+    """A mean model: a link, a variance function with its derivative, and the outcome's range."""
 
     name: str
     link: Link
@@ -61,7 +58,6 @@ class Family:
     variance_slope: Function
     low: float = -np.inf
     high: float = np.inf
-    original: Any = None
 
     @property
     def canonical(self) -> bool:
@@ -100,12 +96,6 @@ def as_family(family: Any) -> Family:
     link = _LINKS.get(link_name) or Link(link_name, theirs, theirs.inverse, theirs.inverse_deriv, theirs.inverse_deriv2)
     if name in FAMILIES:
         known = FAMILIES[name]
-        return Family(name, link, known.variance, known.variance_slope, known.low, known.high, family)
+        return Family(name, link, known.variance, known.variance_slope, known.low, known.high)
     low = np.finfo(float).tiny if name in ("gamma", "inversegaussian") else 0.0
-    return Family(name, link, family.variance, family.variance.deriv, low, original=family)
-
-
-def as_statsmodels(family: Family) -> Any:
-    from statsmodels.genmod import families
-
-    return family.original or getattr(families, family.name.capitalize())()
+    return Family(name, link, family.variance, family.variance.deriv, low)

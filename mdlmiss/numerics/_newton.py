@@ -111,12 +111,14 @@ def find_root(
     tolerance: float = 1e-7,
     flat: float = 0.0,
     max_steps: int = 100,
+    monotone: bool = True,
 ) -> Root:
     """Solve sum_j rows_j(params) = 0, where `equations` returns the rows and their summed Jacobian.
 
     A step is accepted when it shortens the next Newton step, measured in standard errors. Rescaling
     the equations or the parameters therefore changes nothing. Score equations may also stop once a step would
-    add less than `flat` to the log-likelihood, as happens when the maximum is at infinity.
+    add less than `flat` to the log-likelihood, as happens when the maximum is at infinity. Where the Jacobian is
+    only a guide, the steps need not be `monotone`: any with finite equations is accepted.
     """
     params = step = start
     rows, jacobian = equations(params)
@@ -137,7 +139,7 @@ def find_root(
             with np.errstate(all="ignore"):
                 new_rows, new_jacobian = equations(trial)
                 new_total = new_rows.sum(axis=0)
-                better = np.linalg.norm(bread @ new_total / unit) < size
+                better = np.linalg.norm(bread @ new_total / unit) < (size if monotone else np.inf)
             if better and np.isfinite(new_jacobian).all():
                 params, rows, total, jacobian = trial, new_rows, new_total, new_jacobian
                 break

@@ -12,6 +12,14 @@ from mdlmiss.formula._table import Grouping
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Array, Mask, Matrix
 
+SCHEDULE_ADVICE = "Pass the number of the scheduled visit as time=, and keep the actual times for the formula."
+
+
+def has_schedule(spec: Spec) -> bool:
+    """Say whether subjects share their times: those of the most-seen subject are over a third of all."""
+    assert spec.groups is not None and spec.time is not None
+    return bool(len(spec.time) < 3 * np.bincount(spec.groups.codes).max())
+
 
 def visit_order(time: Grouping) -> Array:
     """Return the rank in time of each of the distinct visits.
@@ -55,7 +63,7 @@ def make_panel(spec: Spec, *, ordered: bool) -> Panel:
     require_memory(
         4.0 * len(spec.groups) * len(spec.time) * len(spec.design.names),
         f"{len(spec.groups):,} subjects by {len(spec.time):,} distinct times",
-        "Pass the number of the scheduled visit as time=.",
+        SCHEDULE_ADVICE,
     )
     rows = np.full((len(spec.groups), len(spec.time)), -1)
     rows[spec.groups.codes, rank[spec.time.codes]] = np.arange(len(spec.y))

@@ -1,6 +1,4 @@
-"""Visits missed completely at random: CEL within visit patterns, and GEE."""
-
-import warnings
+"""Visits missed completely at random: CEL within visit patterns."""
 
 import numpy as np
 
@@ -17,29 +15,28 @@ from mdlmiss.estimators._cel import (
     run_cel,
 )
 from mdlmiss.estimators._common import complete_rows, regression
-from mdlmiss.estimators.longitudinal._panel import make_panel, visit_order
+from mdlmiss.estimators.longitudinal._gee import MOST_VISITS, gee
+from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, make_panel
 from mdlmiss.formula._spec import Spec
-from mdlmiss.numerics._family import as_statsmodels
 from mdlmiss.numerics._grouping import label_rows, split_by
-from mdlmiss.numerics._linalg import whitener
 from mdlmiss.numerics._sandwich import influence_rows, sandwich
 from mdlmiss.numerics._types import Mask, Rows
 from mdlmiss.numerics.cel._linearise import linearise
 from mdlmiss.numerics.cel._neighbours import Cell
 from mdlmiss.numerics.cel._residuals import Residuals
 
-_MOST_VISITS = 40
 _MOST_SET_ASIDE = 0.1
 _MOST_NUMBERS = 1.5e8
 
 
 def cel(spec: Spec, report: Report) -> Estimate:
     """CEL on each subject's observed residuals: Han, Song and Wang (2014), sections 2.1 and 4."""
-    spec = complete_rows(spec, report)
     try:
-        return _cel(spec, report)
+        return _cel(complete_rows(spec, report), report)
     except TooThin as reason:
         give_way(spec, report, "gee", reason)
+        if not has_schedule(spec):
+            report.notes.append(f"Subjects share no schedule of visits. {SCHEDULE_ADVICE}")
         return gee(spec, report)
 
 
@@ -48,7 +45,7 @@ def _cel(spec: Spec, report: Report) -> Estimate:
     moments = spec.choice("variance_moments", (False, True))
     if moments and (spec.family.name != "binomial" or not np.isin(spec.y, (0, 1)).all()):
         raise MdlmissError("variance_moments=True is for a 0/1 outcome with family='binomial'. Remove it.")
-    if len(spec.time) > _MOST_VISITS:
+    if len(spec.time) > MOST_VISITS:
         raise TooThin(f"the {len(spec.time):,} distinct times are too many, or share no schedule")
     panel, formula = make_panel(spec, ordered=False), spec.design.formula
     values = {name: panel.wide(spec.table[name].values) for name in formula.variables}
@@ -103,44 +100,3 @@ def _strata(observed: Mask, variables: KernelVariables, coefficients: int, momen
 
 def _by_pattern(observed: Mask) -> list[Rows]:
     return list(split_by(label_rows(list(observed.T.astype(np.int8)), len(observed))))
-
-
-def gee(spec: Spec, report: Report) -> Estimate:
-    """Generalised estimating equations, by statsmodels, with its robust covariance."""
-    from statsmodels.genmod import cov_struct
-    from statsmodels.genmod.generalized_estimating_equations import GEE
-
-    spec = complete_rows(spec, report)
-    assert spec.groups is not None and spec.time is not None
-    name = spec.choice("correlation", ("exchangeable", "independence", "ar1", "unstructured"))
-    if np.bincount(spec.groups.codes).max() == 1:
-        name = "independence"
-    if name == "unstructured" and len(spec.time) > min(_MOST_VISITS, len(spec.groups) / 2):
-        raise MdlmissError(
-            f"{len(spec.time):,} distinct times are too many for correlation='unstructured'. Use another."
-        )
-    structure = {
-        "exchangeable": cov_struct.Exchangeable(),
-        "independence": cov_struct.Independence(),
-        "ar1": cov_struct.Autoregressive(grid=True),
-        "unstructured": cov_struct.Unstructured(),
-    }[name]
-    visits = visit_order(spec.time)[spec.time.codes] if name == "ar1" else spec.time.codes
-    order = np.lexsort((visits, spec.groups.codes))
-    pilot = regression(spec, report, spec.design.matrix, spec.y)
-    # statsmodels stops on the raw size of the score, so it is given columns and an outcome of unit scale.
-    basis = whitener(spec.design.matrix)
-    unit = float(spec.y.std()) if spec.family.linear else 1.0
-    x, family = spec.design.matrix[order] @ basis, as_statsmodels(spec.family)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            model = GEE(spec.y[order] / unit, x, spec.groups.codes[order], visits[order], family, structure)
-            fit = model.fit(start_params=np.linalg.solve(basis, pilot.params) / unit, maxiter=100)
-            params, cov = unit * basis @ fit.params, unit**2 * basis @ fit.cov_robust @ basis.T
-        except (ValueError, AttributeError, TypeError) as error:
-            raise MdlmissError(
-                f"GEE failed with the {name} correlation ({error}). Try correlation='independence'."
-            ) from error
-    report.facts["Working correlation"] = name
-    return Estimate(params, cov, bool(fit.converged) and not pilot.separated, len(spec.y))

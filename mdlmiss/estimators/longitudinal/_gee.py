@@ -1,0 +1,93 @@
+"""The method "gee": which working correlation is used, and what the summary says of it."""
+
+import numpy as np
+import pandas as pd
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import counted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import complete_rows, regression
+from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, visit_order
+from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics import _gee
+from mdlmiss.numerics._sandwich import sandwich
+from mdlmiss.numerics._types import Matrix, Rows
+
+MOST_VISITS = 40
+_FEW_SUBJECTS = 10
+_IN_PAIRS = "exchangeable, from the pairs of visits alone"
+# Each working correlation, and the one that replaces it if its estimate is impossible.
+_CORRELATIONS: dict[str, tuple[_gee.Estimator, str]] = {
+    "independence": (_gee.independence, ""),
+    _IN_PAIRS: (_gee.exchangeable_in_pairs, "independence"),
+    "exchangeable": (_gee.exchangeable, _IN_PAIRS),
+    "ar1": (_gee.autoregressive, _IN_PAIRS),
+    "unstructured": (_gee.unstructured, "exchangeable"),
+}
+
+
+def gee(spec: Spec, report: Report) -> Estimate:
+    """Generalised estimating equations, with the sandwich covariance."""
+    name = spec.choice("correlation", ("exchangeable", "independence", "ar1", "unstructured"))
+    whole, spec = spec, complete_rows(spec, report)
+    assert spec.groups is not None and spec.time is not None
+    if np.bincount(spec.groups.codes).max() == 1:
+        name = "independence"
+    if name == "unstructured" and len(spec.time) > min(MOST_VISITS, len(spec.groups) / 2):
+        advice = "Use another." if has_schedule(spec) else SCHEDULE_ADVICE
+        raise MdlmissError(f"{len(spec.time):,} distinct times are too many for correlation='unstructured'. {advice}")
+    places = _places_in_time(whole, report) if name == "ar1" else spec.time.codes
+    order = np.lexsort((places, spec.groups.codes))
+    visits = _gee.Visits(spec.groups.codes[order], places[order])
+    pilot = regression(spec, report, spec.design.matrix, spec.y)
+    x, y = np.asfortranarray(spec.design.matrix[order]), spec.y[order]
+    refused = []
+    while True:
+        try:
+            fit = _gee.fit_gee(x, y, spec.family, visits, _CORRELATIONS[name][0], pilot.params)
+            break
+        except _gee.Impossible as reason:
+            refused.append(f"The {name} working correlation was not used: {reason}.")
+            name = _CORRELATIONS[name][1]
+    if refused:
+        report.warnings.append(f"{refused[0]} The one used is {name}.")
+    _describe(spec, report, name, fit, visits)
+    converged = fit.converged and not pilot.separated
+    return Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
+
+
+def _places_in_time(spec: Spec, report: Report) -> Rows:
+    """Return the place in the schedule of each complete row's visit. A visit that is blank for all still counts."""
+    assert spec.groups is not None and spec.time is not None
+    places = visit_order(spec.time)[spec.time.codes][spec.complete]
+    if has_schedule(spec):
+        return places
+    report.warnings.append(
+        f"The times in '{spec.time.name}' follow no shared schedule, so correlation='ar1' takes a subject's "
+        f"successive rows to be one visit apart, even where a visit was skipped. {SCHEDULE_ADVICE}"
+    )
+    return pd.Series(places).groupby(spec.groups.codes[spec.complete]).rank().to_numpy(dtype=np.intp)
+
+
+def _describe(spec: Spec, report: Report, name: str, fit: _gee.Gee, visits: _gee.Visits) -> None:
+    assert spec.time is not None
+    report.facts["Working correlation"] = name
+    if name == "independence":
+        return
+    if name == "unstructured":
+        show_correlation(report, fit.correlation, spec.time.labels.rename(spec.time.name))
+        support, needed = int(visits.together[visits.together > 0].min()), max(_FEW_SUBJECTS, 5 * len(spec.time))
+    else:
+        report.facts["Working correlation"] += f": {fit.correlation:.3f}" + " between adjacent visits" * (name == "ar1")
+        support, needed = int((visits.sizes > 1).sum()), _FEW_SUBJECTS
+    if support < needed:
+        report.warnings.append(
+            f"The working correlation is barely estimated: it rests, in whole or in part, on "
+            f"{counted(support, 'subject')}. The standard errors do not allow for that. Compare with "
+            "correlation='independence'."
+        )
+
+
+def show_correlation(report: Report, correlation: Matrix, visits: pd.Index) -> None:
+    cells = np.where(np.isnan(correlation), "", np.char.mod("%.2f", correlation))
+    report.tables["Working correlation"] = pd.DataFrame(cells, index=visits, columns=visits)
