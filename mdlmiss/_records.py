@@ -4,9 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from mdlmiss.numerics._glm import Glm
+from mdlmiss.numerics._leverage import Leverage
+from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 
@@ -39,13 +42,20 @@ class Curve(Protocol):
     def errors(self, points: Vector) -> Vector: ...
 
 
+def normal_df(contrasts: Matrix) -> float:
+    return np.inf
+
+
 @dataclass(frozen=True)
 class Estimate:
     """`params` (p,) and `cov` (p, p), from `nobs` rows.
 
-    `influence` has a row for each independent unit or row, labelled by `units`. `pinned` holds options
-    that were chosen from the data, for the bootstrap to keep. `sigma` is an error standard deviation
-    with its standard error.
+    `influence` has a row for each row or subject, labelled by `units`. They are independent, or else their
+    `clusters` are. `pinned` holds options that were chosen from the data, for the bootstrap to keep. `sigma` is
+    an error standard deviation with its standard error.
+
+    Small-sample errors need the `leverage`. `shrinkage` gives what fitting a working model took from the influence
+    rows, and `df` the degrees of freedom of some contrasts.
     """
 
     params: Vector
@@ -58,6 +68,15 @@ class Estimate:
     likelihood: Likelihood | None = None
     curve: Curve | None = None
     sigma: tuple[float, float] | None = None
+    clusters: Rows | None = None
+    leverage: Leverage | None = None
+    shrinkage: Callable[[], Matrix] | None = None
+    df: Callable[[Matrix], float] = normal_df
+
+    def totals(self, extra: Matrix | float = 0.0) -> Matrix:
+        """Return the influence of each independent unit."""
+        assert self.influence is not None
+        return self.influence + extra if self.clusters is None else sum_by(self.influence + extra, self.clusters)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,10 @@ import numpy as np
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.estimators._analysis import Analysis, warn_if_few_rows_decide
 from mdlmiss.estimators._routing import check_request, choose
+from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.formula._sampling import Known, Strata
-from mdlmiss.formula._spec import Spec, build_spec
+from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec, build_spec
+from mdlmiss.results._prediction import reported_names
 from mdlmiss.results._results import Results
 
 __all__ = ["fit"]
@@ -68,8 +70,10 @@ def fit(
     method : str, optional
         One of the problem's methods; by default its first.
     cov_type : str, optional
-        ``"sandwich"`` (the default), which accounts for each fitted working model; ``"bootstrap"``, which
-        takes the options `reps`, `seed` and `n_jobs` of :meth:`Results.bootstrap`; or one of the method's own.
+        ``"sandwich"``, which accounts for each fitted working model; ``"small-sample"``, which also corrects
+        for leverage and uses the t distribution; ``"bootstrap"``, which takes the options `reps`, `seed` and
+        `n_jobs` of :meth:`Results.bootstrap`; or one of the method's own. The default is ``"small-sample"`` if
+        a coefficient has under 30 degrees of freedom, and otherwise ``"sandwich"``.
     **options
         Options of the method, such as `bandwidth`. One that the method would ignore is an error.
 
@@ -104,18 +108,18 @@ def fit(
         mechanism=mechanism,
         family=family,
     )
-    results = _estimate(spec, method, "sandwich" if cov_type is None else cov_type, options)
+    results = _estimate(spec, method, cov_type, options)
     for message in results.warnings:
         warnings.warn(message, MdlmissWarning, stacklevel=2)
     return results
 
 
-def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[str, Any]) -> Results:
+def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Mapping[str, Any]) -> Results:
     resampling = {name: options[name] for name in ("reps", "seed", "n_jobs") if name in options}
     if resampling and cov_type != "bootstrap":
         raise MdlmissError(f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it.")
     own = {name: value for name, value in options.items() if name not in resampling and value is not None}
-    spec = replace(spec, cov_type=cov_type, chosen=method is not None, options=own)
+    spec = replace(spec, cov_type="sandwich" if cov_type is None else cov_type, chosen=method is not None, options=own)
     problem, name = choose(spec, method)
     notes = check_request(spec, problem, name)
     analysis = Analysis(spec, problem, name)
@@ -125,5 +129,8 @@ def _estimate(spec: Spec, method: str | None, cov_type: str, options: Mapping[st
         raise MdlmissError(f"method='{name}' broke down on these data ({error}). Simplify the model.") from error
     warn_if_few_rows_decide(spec, report)
     report.notes += notes
-    results = Results._of(analysis, estimate, report)
+    if report.fallback and cov_type not in (None, *GENERAL_COV_TYPES):
+        cov_type = "sandwich"
+    estimate, kind = with_errors(estimate, report, cov_type)
+    results = Results(report.fallback or name, kind, reported_names(spec), estimate, report, analysis)
     return results._resampled(**resampling) if cov_type == "bootstrap" else results

@@ -31,7 +31,7 @@ _MODEL_FLAGS = {
     "mechanism": "mcar, mar or mnar",
     "family": "gaussian (default), binomial or poisson",
     "method": "one of the problem's methods",
-    "cov_type": "kind of standard error; sandwich by default",
+    "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
 }
 _SHORTHANDS = ("bandwidth", "impute_family", "reps", "seed", "n_jobs")
 _READING = (
@@ -139,6 +139,7 @@ def _fit(given: argparse.Namespace) -> None:
     data = mdlmiss.read_table(given.file, **{name: getattr(given, name) for name in _READING})
     results = _in_empty_scope(given.formula, data, arguments | declared)
     facts = {name: getattr(results, name) for name in _FACTS}
+    facts["df"] = {term: value for term, value in results.df.items() if value < float("inf")} or None
     _write(given.format, results.summary(), results.tidy(), {"formula": given.formula, **facts}, "coefficients")
 
 

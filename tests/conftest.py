@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mdlmiss as mm
@@ -22,3 +23,9 @@ def originals():
 def study(originals):
     """Load one of the real study tables by name."""
     return mm.datasets.load
+
+
+@pytest.fixture(scope="session")
+def real(originals):
+    """Read one of the incomplete textbook tables that lie beside the study files."""
+    return lambda name: pd.read_csv(originals.parent / "real" / f"{name}.csv")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss._wording import counted, quoted
+from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._table import DROPOUT, UNBALANCED, Method, Problem
 from mdlmiss.formula._parse import Formula
@@ -16,7 +16,6 @@ from mdlmiss.numerics._linalg import inverse, tall_product
 from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Rows, Vector
 
-_FEW_CLUSTERS = 30
 _MOST_SHARE = 0.45
 
 
@@ -54,11 +53,6 @@ class Analysis:
             )
         if report.n_groups == 1:
             raise MdlmissError("groups= has a single cluster, from which no standard error follows. Remove it.")
-        if report.n_groups is not None and report.n_groups < _FEW_CLUSTERS:
-            report.warnings.append(
-                f"Only {counted(report.n_groups, 'cluster')}: with fewer than about {_FEW_CLUSTERS}, "
-                "cluster-robust intervals are too narrow."
-            )
         if not estimate.converged:
             report.warnings.append(
                 "The fit did not converge, so do not rely on these numbers. Simplify the model or the "
@@ -100,7 +94,7 @@ def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
         names = [name for name, flagged in zip(spec.design.names, few, strict=True) if flagged]
         report.warnings.append(
             f"One or two complete {'rows' if spec.clusters is None else 'subjects or clusters'} decide "
-            f"{quoted(names, 5)}, so the standard error is too small. Merge rare levels, or look for outliers."
+            f"{quoted(names, 5)}, so the standard error may be too small. Merge rare levels, or look for outliers."
         )
 
 

@@ -7,9 +7,10 @@ import pandas as pd
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._cel import KernelVariables, TooThin, give_way, pinned_bandwidth, run_cel
-from mdlmiss.estimators._common import regression, require_independent_rows
+from mdlmiss.estimators._common import precision_at, regression, require_independent_rows
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm
+from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._newton import find_root
 from mdlmiss.numerics._sandwich import influence_rows, residual_after, sandwich
@@ -41,7 +42,15 @@ class Units:
         if kind == "missing-model":
             rows = residual_after(rows, self.augmentation.retention.scores)
         influence = influence_rows(linear.information, rows)
-        return Estimate(params, sandwich(influence, self.clusters), converged, mean.size, influence, self.labels)
+        estimate = Estimate(params, sandwich(influence, self.clusters), converged, mean.size, influence, self.labels)
+        leverage = self.leverage(spec, params, self.augmentation.retention.weights)
+        return replace(estimate, clusters=self.clusters, leverage=leverage)
+
+    def leverage(self, spec: Spec, params: Vector, weights: Matrix) -> Leverage:
+        count, visits = weights.shape
+        x, units = self.x.reshape(weights.size, -1), self.clusters if visits == 1 else np.arange(count).repeat(visits)
+        exact = bool((weights == 1).all()) and "covariance" not in spec.options
+        return Leverage(x, weights.ravel(), precision_at(spec.family, x, params), units, exact)
 
 
 def _independence_fit(spec: Spec, report: Report, units: Units) -> Glm:
@@ -105,7 +114,9 @@ def by_cel(spec: Spec, report: Report, units: Units, variables: KernelVariables,
     else:
         estimate = units.estimate(spec, fit.params, linearise(fit), converged)
         estimate = with_model_based_cov(estimate, fit, kind)
-    return replace(estimate, pinned=pinned_bandwidth(report))
+    # CEL plays down the neighbourhoods that large weights make noisy, so those cost it no degrees of freedom.
+    leverage = replace(units.leverage(spec, fit.params, augmentation.retention.observed), exact=False)
+    return replace(estimate, pinned=pinned_bandwidth(report), leverage=leverage)
 
 
 def _corrected_for_leverage(estimate: Estimate, units: Units, pilot: Glm, report: Report) -> Estimate:
@@ -118,7 +129,7 @@ def _corrected_for_leverage(estimate: Estimate, units: Units, pilot: Glm, report
     leverage = weights * np.einsum("ij,ij->i", pilot.x @ inverse(weighted_gram(pilot.x, weights)), pilot.x)
     influence = estimate.influence / (1 - np.minimum(leverage.reshape(len(units.x), -1).max(axis=1), 0.5))[:, None]
     report.notes.append("Like CEL's, the standard errors are corrected for leverage.")
-    return replace(estimate, cov=sandwich(influence, units.clusters), influence=influence)
+    return replace(estimate, cov=sandwich(influence, units.clusters))
 
 
 def with_model_based_cov(estimate: Estimate, fit: CelFit, kind: str) -> Estimate:

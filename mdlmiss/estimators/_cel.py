@@ -8,7 +8,7 @@ import numpy as np
 from mdlmiss._records import Neighbourhoods, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._parse import Formula
-from mdlmiss.formula._spec import Spec
+from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 from mdlmiss.formula._table import Table
 from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
@@ -223,9 +223,9 @@ def give_way(spec: Spec, report: Report, method: str, reason: TooThin) -> None:
     """Record that `method` was used instead of CEL."""
     report.fallback = method
     text = f"Neighbourhoods are too thin for CEL: {reason}. Fell back to '{method}'"
-    if spec.cov_type not in ("sandwich", "bootstrap"):
+    if spec.cov_type not in GENERAL_COV_TYPES:
         text += f", with sandwich errors in place of '{spec.cov_type}'"
-    asked = spec.chosen or spec.options or spec.cov_type not in ("sandwich", "bootstrap")
+    asked = spec.chosen or spec.options or spec.cov_type not in GENERAL_COV_TYPES
     (report.warnings if asked else report.notes).append(text + ".")
 
 

@@ -1,6 +1,7 @@
 """Steps that every problem shares: working models from formulas, complete cases, and the final sandwich."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._table import Table
-from mdlmiss.numerics._family import LOGIT, PROBIT, Link
+from mdlmiss.numerics._family import LOGIT, PROBIT, Family, Link
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
@@ -165,10 +167,34 @@ def regression(spec: Spec, report: Report, x: Matrix, y: Vector, weights: Vector
     return model
 
 
-def conclude(spec: Spec, params: Vector, influence: Matrix, converged: bool, **more: Any) -> Estimate:
-    """Return the estimate with the sandwich covariance of its influence rows, one for each row of the data."""
-    cov = sandwich(influence, spec.clusters)
-    return Estimate(params, cov, converged, len(influence), influence, spec.table.index, **more)
+def precision_at(family: Family, x: Matrix, params: Vector) -> Vector | float:
+    """Return a GLM's working weights. They are undefined in rows with gaps."""
+    if family.linear:
+        return 1.0
+    with np.errstate(all="ignore"):
+        eta = x @ params
+        return np.fmax(family.link.slope(eta) ** 2 / family.variance(family.link.mean(eta)), 1e-300)
+
+
+def leverage_of(spec: Spec, params: Vector, weights: Vector | None = None) -> Leverage:
+    """Return the regression on the complete rows, with these weights if any."""
+    x, complete = spec.design.matrix, spec.complete
+    weights = complete if weights is None else weights
+    if spec.smooth is not None:  # the curve stands in for the intercept
+        x = x[:, 1:] - np.average(x[complete, 1:], axis=0, weights=weights[complete])
+    return Leverage(x, weights, precision_at(spec.family, x, params), spec.clusters)
+
+
+def conclude(
+    spec: Spec, params: Vector, influence: Matrix, converged: bool, weights: Vector | None = None, **more: Any
+) -> Estimate:
+    """Return the estimate with the sandwich covariance of its influence rows, one for each row of the data.
+
+    `weights` are the inverse probabilities of the complete rows, if the method has any.
+    """
+    cov, leverage = sandwich(influence, spec.clusters), leverage_of(spec, params, weights)
+    estimate = Estimate(params, cov, converged, len(influence), influence, spec.table.index, **more)
+    return replace(estimate, clusters=spec.clusters, leverage=leverage)
 
 
 def complete_rows(spec: Spec, report: Report) -> Spec:
@@ -193,7 +219,8 @@ def complete_cases(spec: Spec, report: Report) -> Estimate:
     model = regression(spec, report, spec.design.matrix, spec.y)
     converged, (rows, count) = model.converged and not model.separated, model.x.shape
     if spec.cov_type != "nonrobust":
-        return conclude(spec, model.params, model.influence, converged)
+        estimate = conclude(spec, model.params, model.influence, converged)
+        return replace(estimate, leverage=replace(leverage_of(spec, model.params), exact=True))
     require_independent_rows(spec)
     pearson = (model.y - model.mean) ** 2 / spec.family.variance(model.mean)
     scale = 1.0 if spec.family.name in ("binomial", "poisson") else pearson.sum() / (rows - count)
@@ -220,4 +247,4 @@ def weighted_regression(spec: Spec, report: Report, probability: Probability) ->
     model = regression(spec, report, x, spec.y, probability.weights)
     scores = model.scores
     influence = (scores + probability.propagate(-scores)) @ model.bread
-    return conclude(spec, model.params, influence, model.converged and not model.separated)
+    return conclude(spec, model.params, influence, model.converged and not model.separated, probability.weights)

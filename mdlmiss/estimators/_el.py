@@ -6,17 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._common import leverage_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._el import ElFit, fit_el
+from mdlmiss.numerics._el_clusters import ClusteredRows
 from mdlmiss.numerics._family import LOGIT, PROBIT, Family
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._moments import MixedMoments, novel_combinations
-from mdlmiss.numerics._sandwich import influence_rows, sandwich
+from mdlmiss.numerics._sandwich import influence_rows, sandwich, sum_by
 from mdlmiss.numerics._system import Index, Part, System
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 
 _LENIENCY = (1.0, 5.0, 25.0)
+_CLUSTERS_PER_MOMENT = 10
 
 # Every system calls the coefficients of interest "beta", and lists them first among the free blocks.
 
@@ -72,10 +76,12 @@ def by_el(
     extra: Sequence[str],
     free: Sequence[str],
     plugged: Mapping[str, str] | None = None,
+    weights: Vector | None = None,
 ) -> Estimate:
     """Maximise over the `free` blocks the empirical likelihood of the moments that identify them and `extra` ones.
 
-    `plugged` maps each block that stays at its separate estimate to the moments that gave it.
+    `plugged` maps each block that stays at its separate estimate to the moments that gave it. `weights` are the inverse
+    probabilities of the complete rows, if the moments hold any.
 
     Moments can be dependent at the true parameters alone. At an estimate they then differ by sampling error,
     a share of about 1 / n of their variance, and that difference is noise on which the criterion is singular.
@@ -87,6 +93,12 @@ def by_el(
     rows, count = view.rows(view.start), system.view(essential, free).rows(view.start).shape[1]
     if not np.isfinite(rows).all():
         raise MdlmissError("The working models give no finite moments. Simplify them, or try another method.")
+    if system.clusters is not None and len(rows) < _CLUSTERS_PER_MOMENT * rows.shape[1] and len(rows) < system.size:
+        report.notes.append(
+            f"{counted(len(rows), 'cluster')} cannot bear {rows.shape[1]} moments, so the empirical likelihood is that "
+            "of the rows. The standard errors and tests allow for the clusters."
+        )
+        return by_el(spec, report, replace(system, clusters=None), essential, extra, free, plugged, weights)
     tried = set()
     for factor in _LENIENCY:
         novel = novel_combinations(rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == "cc")
@@ -100,7 +112,10 @@ def by_el(
     solved = view.at(fit.params)
     with np.errstate(all="ignore"):  # a fit that failed may end anywhere, and its covariance is checked later
         influence = influence_of(fit, report, solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
-    return replace(_estimate(spec, solved, influence, fit.converged), likelihood=fit)
+    if spec.clusters is None or system.clusters is not None:
+        return replace(_estimate(spec, solved, influence, fit.converged, weights), likelihood=fit)
+    estimate = _estimate(spec, solved, sum_by(influence, spec.clusters), fit.converged, weights)
+    return replace(estimate, likelihood=ClusteredRows(fit, spec.clusters))
 
 
 def by_root(
@@ -109,14 +124,15 @@ def by_root(
     moments: Sequence[str],
     free: Sequence[str],
     plugged: Mapping[str, str] | None = None,
+    weights: Vector | None = None,
 ) -> Estimate:
-    """Solve just-identified `moments` for the `free` blocks."""
+    """Solve just-identified `moments` for the `free` blocks. The other arguments are those of `by_el`."""
     solved, root = system.solve(moments, free)
     rows = root.rows + solved.plug_in_rows(moments, plugged) if plugged else root.rows
-    return _estimate(spec, solved, influence_rows(-root.jacobian, rows), root.converged)
+    return _estimate(spec, solved, influence_rows(-root.jacobian, rows), root.converged, weights)
 
 
-def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool) -> Estimate:
+def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool, weights: Vector | None) -> Estimate:
     """Keep the coefficients. A last element of "beta" beyond the design's columns is log sigma."""
     beta, count = system.values["beta"], len(spec.design.names)
     sigma = None
@@ -124,4 +140,5 @@ def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool) ->
         sigma = float(np.exp(beta[count])), float(np.exp(beta[count]) * np.linalg.norm(influence[:, count]))
     units = spec.table.index if spec.groups is None else spec.groups.labels
     own = np.array(influence[:, :count])
-    return Estimate(beta[:count], sandwich(own), converged, system.size, own, units, sigma=sigma)
+    leverage = leverage_of(spec, beta[:count], weights)
+    return Estimate(beta[:count], sandwich(own), converged, system.size, own, units, sigma=sigma, leverage=leverage)

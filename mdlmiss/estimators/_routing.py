@@ -4,7 +4,7 @@ from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _table as table
 from mdlmiss.estimators._table import Method, Problem
-from mdlmiss.formula._spec import Spec
+from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
 
@@ -86,7 +86,7 @@ def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
         raise MdlmissError(
             f"method='{name}' takes the family {' or '.join(method.families)}, not {spec.family}. {way_out}"
         )
-    cov_types = ("sandwich", *method.cov_types, "bootstrap")
+    cov_types = (*GENERAL_COV_TYPES, *method.cov_types)
     if spec.cov_type not in cov_types:
         raise MdlmissError(f"cov_type={spec.cov_type!r} is not available for method='{name}'. Use {quoted(cov_types)}.")
     for option in spec.options:

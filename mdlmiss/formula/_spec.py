@@ -18,6 +18,7 @@ from mdlmiss.numerics._family import Family, as_family
 from mdlmiss.numerics._types import Mask, Rows, Vector
 
 T = TypeVar("T")
+GENERAL_COV_TYPES = ("sandwich", "small-sample", "bootstrap")
 
 
 @dataclass(frozen=True)

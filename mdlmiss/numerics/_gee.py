@@ -82,7 +82,8 @@ def independence(visits: Visits, pearson: Vector, count: int) -> Correlation:
 def _pair_sums(visits: Visits, pearson: Vector) -> tuple[float, float]:
     """Return the sums, over pairs of one subject's rows, of the product and of the mean square."""
     squares = np.bincount(visits.subjects, pearson**2)
-    return float((np.bincount(visits.subjects, pearson) ** 2 - squares).sum() / 2), squares @ (visits.sizes - 1) / 2
+    products = np.bincount(visits.subjects, pearson) ** 2 - squares
+    return float(products.sum() / 2), float(squares @ (visits.sizes - 1) / 2)
 
 
 def _compound(visits: Visits, value: float) -> Correlation:

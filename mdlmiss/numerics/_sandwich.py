@@ -22,6 +22,11 @@ def sandwich(influence: Matrix, clusters: Rows | None = None) -> Matrix:
     return totals.T @ totals
 
 
+def score_statistic(rows: Matrix) -> float:
+    """Return the chi-squared statistic for independent rows having mean zero, with their own second moments."""
+    return float(len(rows) - (residual_after(np.ones((len(rows), 1)), rows) ** 2).sum())
+
+
 def residual_after(rows: Matrix, regressors: Matrix) -> Matrix:
     """Return what is left of `rows` after least squares on `regressors`."""
     size = np.linalg.norm(regressors, axis=0)

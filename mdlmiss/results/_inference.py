@@ -6,19 +6,19 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from mdlmiss._records import Likelihood
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._linalg import independent_columns, solve
-from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.numerics._types import Array, Matrix, Vector
 from mdlmiss.results._document import Section, Summary, p_value
 
 
-def critical_value(alpha: float) -> float:
+def critical_value(alpha: float, df: Array | float = np.inf) -> Array:
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise MdlmissError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
-    return float(ndtri(1 - alpha / 2))
+    return np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
 
 
 def z_values(estimates: Vector, errors: Vector) -> Vector:
@@ -26,17 +26,20 @@ def z_values(estimates: Vector, errors: Vector) -> Vector:
         return estimates / errors
 
 
-def two_sided(z: Vector) -> Vector:
-    return 2 * ndtr(-np.abs(z))
+def two_sided(z: Vector, df: Array | float = np.inf) -> Vector:
+    return 2 * (ndtr(-np.abs(z)) if np.isinf(df).all() else stdtr(df, -np.abs(z)))
 
 
-def coefficient_table(names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float) -> pd.DataFrame:
-    margin = critical_value(alpha) * errors
+def coefficient_table(
+    names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float, df: Array | float = np.inf
+) -> pd.DataFrame:
+    margin, letter = critical_value(alpha, df) * errors, "z" if np.isinf(df).all() else "t"
     columns = {
         "coef": estimates,
         "std err": errors,
-        "z": [f"{value:.3f}" for value in z],
-        "P>|z|": [p_value(p) for p in two_sided(z)],
+        **({"df": [f"{value:.1f}" for value in np.ravel(df)]} if letter == "t" else {}),
+        letter: [f"{value:.3f}" for value in z],
+        f"P>|{letter}|": [p_value(p) for p in two_sided(z, df)],
         f"[{alpha / 2:g}": estimates - margin,
         f"{1 - alpha / 2:g}]": estimates + margin,
     }
@@ -53,16 +56,21 @@ class ChiSquaredTest:
         The kind of test and its null hypothesis.
     statistic : float
     df : int
+    df_denom : float
+        Finite after small-sample errors. ``statistic / df`` then has the F distribution.
     """
 
     name: str
     null: str
     statistic: float
     df: int
+    df_denom: float = np.inf
 
     @property
     def pvalue(self) -> float:
         """The upper tail probability; 1 if there is nothing to test."""
+        if np.isfinite(self.df_denom):
+            return float(fdtrc(self.df, self.df_denom, self.statistic / self.df))
         return float(chdtrc(self.df, max(self.statistic, 0.0))) if self.df else 1.0
 
     def __iter__(self) -> Iterator[float]:
@@ -70,10 +78,18 @@ class ChiSquaredTest:
 
     def _brief(self) -> str:
         p = p_value(self.pvalue)
-        return f"chi2({self.df}) = {self.statistic:.3f}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+        value = f"chi2({self.df}) = {self.statistic:.3f}"
+        if np.isfinite(self.df_denom):
+            value = f"F({self.df}, {self.df_denom:.1f}) = {self.statistic / self.df:.3f}"
+        return f"{value}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
     def __repr__(self) -> str:
         return f"{self.name} of the null that {self.null}: {self._brief()}"
+
+
+def wald_test(null: str, statistic: float, count: int, df: float) -> ChiSquaredTest:
+    """Refer the statistic to Hotelling's T^2, given the degrees of freedom of the contrasts' covariance."""
+    return ChiSquaredTest("Wald test", null, statistic * (1 - (count - 1) / df), count, df - count + 1)
 
 
 def overidentification(likelihood: Likelihood) -> ChiSquaredTest:
@@ -82,33 +98,36 @@ def overidentification(likelihood: Likelihood) -> ChiSquaredTest:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ContrastTests:
-    """z tests of linear contrasts, one at a time.
+    """z or t tests of linear contrasts, one at a time.
 
     Attributes
     ----------
     names : tuple of str
         The null hypotheses.
     effect, sd, tvalue : ndarray
-        Each contrast's estimate, standard error and z statistic.
+        Each contrast's estimate, standard error and statistic.
+    df : ndarray
+        Its degrees of freedom; infinite for a z test.
     """
 
     names: tuple[str, ...]
     effect: Vector
     sd: Vector
     tvalue: Vector
+    df: Vector
 
     @property
     def pvalue(self) -> Vector:
         """Two-sided p-values."""
-        return two_sided(self.tvalue)
+        return two_sided(self.tvalue, self.df)
 
     def conf_int(self, alpha: float = 0.05) -> Matrix:
         """Return an interval for each contrast, as rows."""
-        return self.effect[:, None] + np.outer(self.sd, [-1, 1]) * critical_value(alpha)
+        return self.effect[:, None] + np.outer(self.sd * critical_value(alpha, self.df), [-1, 1])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table of tests."""
-        table = coefficient_table(self.names, self.effect, self.sd, self.tvalue, alpha)
+        table = coefficient_table(self.names, self.effect, self.sd, self.tvalue, alpha, self.df)
         return Summary("Tests of contrasts", [Section(table=table)])
 
     def __repr__(self) -> str:
@@ -148,7 +167,7 @@ def profile_interval(likelihood: Likelihood, params: Vector, errors: Vector, k: 
     """Return where the likelihood ratio for coefficient k crosses its critical value; infinite if it never does."""
     from scipy.optimize import brentq
 
-    target, row = critical_value(alpha), np.eye(len(params))[[k]]
+    target, row = float(critical_value(alpha)), np.eye(len(params))[[k]]
 
     def excess(distance: float) -> float:
         ratio = likelihood.restricted(row, params[[k]] + distance * errors[k])

@@ -4,15 +4,17 @@ import pickle
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Estimate, Likelihood, Report
+from mdlmiss._records import Estimate, Likelihood, Report, normal_df
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._small_sample import warn_if_few_clusters
 from mdlmiss.formula._constraints import linear_hypothesis
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._replicates import Replicates, run_replicates
@@ -22,7 +24,7 @@ from mdlmiss.results._diagnostics import Diagnostics, diagnose
 from mdlmiss.results._document import Summary
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
 from mdlmiss.results._plots import plot_diagnostics
-from mdlmiss.results._prediction import curve_table, predict, reported_names
+from mdlmiss.results._prediction import curve_table, predict
 from mdlmiss.results._summary import summarise
 from mdlmiss.results._working import WorkingModel
 
@@ -31,7 +33,8 @@ from mdlmiss.results._working import WorkingModel
 class Results:
     """A fitted model, with statsmodels' names and pandas labels.
 
-    It is immutable, and inference is by the normal distribution. It pickles, for passing between
+    It is immutable. Inference is by the t distribution with `df` degrees of freedom, which are infinite
+    unless the errors are "small-sample". It pickles, for passing between
     processes that run the same version; a pickle holds the data and is no archive.
 
     Attributes
@@ -49,18 +52,6 @@ class Results:
     _report: Report
     _analysis: Analysis | None = None
     _bootstrap: Replicates[Vector] | None = None
-
-    @classmethod
-    def _of(cls, analysis: Analysis, estimate: Estimate, report: Report) -> "Results":
-        cov_type = "sandwich" if report.fallback else analysis.spec.cov_type
-        return cls(
-            report.fallback or analysis.name,
-            cov_type,
-            reported_names(analysis.spec),
-            estimate,
-            report,
-            analysis,
-        )
 
     def _series(self, values: Vector) -> pd.Series:
         return pd.Series(values, index=list(self._names), copy=True)
@@ -86,13 +77,25 @@ class Results:
 
     @property
     def tvalues(self) -> pd.Series:
-        """z statistics."""
+        """z or t statistics."""
         return inference.z_values(self.params, self.bse)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return inference.two_sided(self.tvalues)
+        return self._series(inference.two_sided(self.tvalues.to_numpy(), self._df))
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite where inference is by the normal distribution."""
+        return self._series(self._df)
+
+    @cached_property
+    def _df(self) -> Vector:
+        return self._each_df(np.eye(len(self._names)))
+
+    def _each_df(self, contrasts: Matrix) -> Vector:
+        return np.array([self._estimate.df(row[None]) for row in contrasts])
 
     @property
     def problem(self) -> str:
@@ -175,7 +178,7 @@ class Results:
         `method` is "wald"; "percentile", after the bootstrap; or "profile", for empirical likelihood.
         """
         params, errors = self._estimate.params, self.bse.to_numpy()
-        ends = params[:, None] + np.outer(errors, [-1, 1]) * inference.critical_value(alpha)
+        ends = params[:, None] + np.outer(errors * inference.critical_value(alpha, self._df), [-1, 1])
         if method == "percentile":
             ends = np.quantile(self.replicates.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0).T
         elif method == "profile":
@@ -207,14 +210,14 @@ class Results:
         matrix, values = linear_hypothesis(hypothesis, self._names)
         effect, sd = matrix @ self._estimate.params, np.sqrt(np.diag(matrix @ self._estimate.cov @ matrix.T))
         names = inference.spell(matrix, values, self._names)
-        return ContrastTests(names, effect, sd, inference.z_values(effect - values, sd))
+        return ContrastTests(names, effect, sd, inference.z_values(effect - values, sd), self._each_df(matrix))
 
     def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test linear contrasts jointly. The hypothesis is written as for :meth:`t_test`."""
         matrix, values, null = self._joint(hypothesis)
         gap = matrix @ self._estimate.params - values
         statistic = inference.wald_statistic(gap, matrix @ self._estimate.cov @ matrix.T)
-        return ChiSquaredTest("Wald test", null, statistic, len(values))
+        return inference.wald_test(null, statistic, len(values), self._estimate.df(matrix))
 
     def lr_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test linear contrasts jointly by the empirical likelihood ratio."""
@@ -267,7 +270,9 @@ class Results:
         n_jobs : int, optional
             Worker processes, as in joblib: -1 is one for each core.
         """
-        results = self._resampled(reps, seed, n_jobs)
+        report = replace(self._report, warnings=list(self._report.warnings))
+        warn_if_few_clusters(report)
+        results = replace(self, _report=report)._resampled(reps, seed, n_jobs)
         for message in results.warnings[len(self.warnings) :]:
             warnings.warn(message, MdlmissWarning, stacklevel=2)
         return results
@@ -283,7 +288,7 @@ class Results:
                 raise MdlmissError(messages[-1] + " Use the sandwich, or simplify the model.")
         cov, count = np.atleast_2d(np.cov(drawn.results, rowvar=False)), len(self._names)
         sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.sqrt(cov[-1, -1])))
-        estimate = replace(self._estimate, cov=cov[:count, :count], sigma=sigma)
+        estimate = replace(self._estimate, cov=cov[:count, :count], sigma=sigma, df=normal_df)
         report = replace(self._report, warnings=messages)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
 

@@ -17,6 +17,7 @@ WORKING_TITLES = {
 }
 _ERRORS = {
     "sandwich": "sandwich",
+    "small-sample": "small-sample (a sandwich corrected for leverage, with t intervals)",
     "nonrobust": "nonrobust (classical; valid if the family's variance is right)",
     "doubly-robust": "doubly-robust (Han 2013; valid if either working model is right)",
     "missing-model": "missing-model (Han 2013; valid if the missingness model is right)",
@@ -46,7 +47,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
         facts["Over-identification"] = results.overidentification_test()._brief()
     facts["Standard errors"] = _errors(results)
     table = coefficient_table(
-        results._names, results._estimate.params, results.bse.to_numpy(), results.tvalues.to_numpy(), alpha
+        results._names, results._estimate.params, results.bse.to_numpy(), results.tvalues.to_numpy(), alpha, results._df
     )
     if results._bootstrap is not None:
         table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results.conf_int(
@@ -82,6 +83,6 @@ def _errors(results: "Results") -> str:
         unit = f"whole subjects ('{groups.name}')" if groups else "rows"
         return f"bootstrap of {unit}: {len(drawn.outcomes):,} replicates, {drawn.failures.total():,} failed"
     text = _ERRORS[results.cov_type]
-    if results.cov_type == "sandwich" and results._report.working:
+    if results.cov_type in ("sandwich", "small-sample") and results._report.working:
         text += ", accounting for the fitted working models"
     return text + (f", clustered by '{groups.name}'" if groups else "")

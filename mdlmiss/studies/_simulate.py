@@ -18,6 +18,7 @@ from mdlmiss.numerics._replicates import Failure, attempt, run_replicates
 from mdlmiss.numerics._types import Matrix
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.results._inference import critical_value
+from mdlmiss.results._results import Results
 from mdlmiss.studies._design import SimulationDesign
 
 _SOURCES = ("_han", "_longitudinal", "_sun", "_liang", "_che_mnar", "_che_two_phase")
@@ -116,10 +117,10 @@ def simulate(
     tables, estimates, errors, failures = {}, {}, {}, {}
     for label in study.fits:
         outcomes = [o if isinstance(o, Failure) else o[label] for o in drawn.outcomes]
-        values = np.array([np.full((3, len(study.truth)), np.nan) if isinstance(o, Failure) else o for o in outcomes])
+        values = np.array([np.full((4, len(study.truth)), np.nan) if isinstance(o, Failure) else o for o in outcomes])
         failures[label] = dict(Counter(o.reason for o in outcomes if isinstance(o, Failure)))
         estimates[label], errors[label] = (pd.DataFrame(values[:, k], columns=list(study.truth)) for k in (0, 1))
-        table = _performance(estimates[label] - pd.Series(study.truth), errors[label])
+        table = _performance(estimates[label] - pd.Series(study.truth), errors[label], values[:, 3])
         table["published_bias"], table["published_sd"] = study.published.get((size, label), (np.nan, np.nan))
         failed = sum(failures[label].values())
         tables[label] = table.assign(used=reps - failed, failed=failed, fell_back=int(np.nansum(values[:, 2, 0])))
@@ -162,12 +163,13 @@ def _one_fit(how: Any, data: Any, terms: Sequence[str]) -> Matrix:
     if unknown := [term for term in terms if term not in found]:
         raise MdlmissError(f"The fit has no coefficient {quoted(unknown)}; it has {quoted(results.params.index)}.")
     fell_back = getattr(getattr(results, "_report", None), "fallback", None) is not None
-    return np.array([(*found[term], fell_back) for term in terms], dtype=float).T
+    df = results.df if isinstance(results, Results) else pd.Series([np.inf])
+    return np.array([(*found[term], fell_back, df.get(term, df.min())) for term in terms], dtype=float).T
 
 
-def _performance(error: pd.DataFrame, se: pd.DataFrame) -> pd.DataFrame:
+def _performance(error: pd.DataFrame, se: pd.DataFrame, df: Matrix) -> pd.DataFrame:
     """Each measure is a mean, or the root of one, so its Monte Carlo error needs no normality."""
-    covered = (error.abs() <= critical_value(0.05) * se).astype(float).where(error.notna())
+    covered = (error.abs() <= se * critical_value(0.05, df)).astype(float).where(error.notna())
     sd, rmse = error.std(), (error**2).mean() ** 0.5
     measures = {
         "bias": (error.mean(), error.sem()),

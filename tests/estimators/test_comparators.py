@@ -19,7 +19,7 @@ W = np.column_stack([X, DATA.s])
 
 
 def fit(method, data=DATA, **options):
-    return mm.fit("y ~ x1 + x2", data, method=method, **({"surrogate": "~ s"} | options))
+    return mm.fit("y ~ x1 + x2", data, method=method, **({"surrogate": "~ s", "cov_type": "sandwich"} | options))
 
 
 class Plain:

@@ -105,7 +105,7 @@ def test_aipw_and_its_clustered_errors_match_the_stacked_equations(data):
 
     theta = fsolve(lambda t: rows(t).sum(axis=0), np.r_[0, 0.5, 1, np.zeros(6), 1], xtol=1e-11)
     ids = np.arange(250) // 2
-    result = mm.fit(MODEL, data.assign(id=ids), method="aipw", groups="id")
+    result = mm.fit(MODEL, data.assign(id=ids), method="aipw", groups="id", cov_type="sandwich")
     assert_allclose(result.params, theta[:3], atol=1e-6)
     assert_allclose(result.bse, stacked_errors(rows, theta, ids)[:3], rtol=1e-4)
 
@@ -170,7 +170,7 @@ def test_units_order_and_ids_do_not_matter(data, method, formula):
 def test_the_coding_of_a_category_does_not_matter(data, method):
     table = data.assign(x=pd.cut(data.x, [-9, -0.5, 0.5, 9], labels=list("abc")), b=(np.sign(data.x) + 1) / 2)
     for codings in (("x", "C(x, contr.sum)"), ("b", "I(3 - 2 * b)")):
-        first, second = (mm.fit(f"y ~ {term} + z1", table, method=method) for term in codings)
+        first, second = (mm.fit(f"y ~ {term} + z1", table, method=method, cov_type="sandwich") for term in codings)
         assert_allclose(first.predict(table), second.predict(table), atol=1e-6)
         assert first.bse["z1"] == pytest.approx(second.bse["z1"], rel=1e-5)
 

@@ -61,6 +61,7 @@ def test_sandwich_is_that_of_the_stacked_equations(method, link, family, groups)
     data["y"] = {"gaussian": data.y, "binomial": (data.y > 4) + 0 * data.y, "poisson": data.y.abs().round()}[family]
     mean = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}[family]
     how = {"missing": mm.Known("p")} if link == "known" else {"missing": "~ x1 + s", "missing_link": link}
+    how["cov_type"] = "sandwich"
     results = mm.fit("y ~ x1 + x2", data, impute="~ x1 + s", family=family, method=method, groups=groups, **how)
     x, z = (sm.add_constant(data[names]).to_numpy() for names in (["x1", "x2"], ["x1", "s"]))
     seen, y = data.y.notna().to_numpy(), data.y.fillna(0).to_numpy()

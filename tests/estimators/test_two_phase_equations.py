@@ -54,6 +54,7 @@ class Plain:
         self.start = self.solve(["h"], ["theta", "tau"])
 
     def fit(self, method, **more):
+        more["cov_type"] = "sandwich"
         family = "binomial" if self.case == "binary" else "gaussian"
         return mm.fit(
             "y ~ z + x", self.data, **{"selection": self.selection, "family": family, "method": method} | more
@@ -225,7 +226,7 @@ def test_interval_integrals_far_in_the_tails(eta):
 @pytest.mark.parametrize("selection", [mm.Strata(CUTS), "~ y + x"])
 def test_ipw_with_clusters_is_the_stacked_sandwich(selection):
     data = draw("che-4.2", 600).assign(id=np.arange(600) // 3)
-    res = mm.fit("y ~ z + x", data, selection=selection, method="ipw", groups="id")
+    res = mm.fit("y ~ z + x", data, selection=selection, method="ipw", groups="id", cov_type="sandwich")
     y, r, x = data.y.to_numpy(), data.z.notna().to_numpy(), np.column_stack([np.ones(600), data.z_full, data.x])
     smooth = isinstance(selection, str)
     w = np.column_stack([np.ones(600), y, data.x]) if smooth else np.eye(3)[np.searchsorted(CUTS, y)]

@@ -65,7 +65,7 @@ def test_columns_are_those_of_patsy(data, text):
 
 def test_names_and_estimates_are_those_of_statsmodels(data):
     text = "y ~ C(k) + flag + g + np.log(age) + I(x**2)"
-    ours, theirs = mm.fit(text, data, missing="drop"), smf.ols(text, data).fit(cov_type="HC0")
+    ours, theirs = mm.fit(text, data, missing="drop", cov_type="sandwich"), smf.ols(text, data).fit(cov_type="HC0")
     assert_allclose(ours.params[theirs.params.index], theirs.params)
     assert_allclose(ours.bse[theirs.params.index], theirs.bse)
     assert (ours.method, ours.nobs) == ("cc", theirs.nobs)

@@ -69,9 +69,8 @@ def _conclude(spec: Spec, solution: Solution, probability: Probability | None = 
     if probability is not None:
         rows += probability.propagate(-surprise)
     pinned = {} if solution.bandwidth is None else {"bandwidth": solution.bandwidth}
-    return conclude(
-        spec, solution.params, influence_rows(solution.information, rows), solution.converged, pinned=pinned
-    )
+    influence = influence_rows(solution.information, rows)
+    return conclude(spec, solution.params, influence, solution.converged, solution.equations.weights, pinned=pinned)
 
 
 def _precision_by_time(spec: Spec, report: Report, params: Vector) -> Vector:
@@ -159,5 +158,5 @@ def aipw(spec: Spec, report: Report) -> Estimate:
         return {"main": lambda: separated.combine(expected + weights * (actual - expected))}
 
     system = System([*parts, Part(["main"], indices, moments)], values, len(spec.y), spec.clusters)
-    estimate = by_root(spec, system, ["main"], ["beta"], plugged)
+    estimate = by_root(spec, system, ["main"], ["beta"], plugged, probability.weights)
     return replace(estimate, converged=estimate.converged and not start.separated)

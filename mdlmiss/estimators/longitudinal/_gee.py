@@ -1,5 +1,7 @@
 """The method "gee": which working correlation is used, and what the summary says of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from mdlmiss.estimators._common import complete_rows, regression
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, visit_order
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics import _gee
+from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._types import Matrix, Rows
 
@@ -53,7 +56,8 @@ def gee(spec: Spec, report: Report) -> Estimate:
         report.warnings.append(f"{refused[0]} The one used is {name}.")
     _describe(spec, report, name, fit, visits)
     converged = fit.converged and not pilot.separated
-    return Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
+    estimate = Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
+    return replace(estimate, leverage=Leverage(fit.design, np.ones(len(y)), units=visits.subjects, power=1.0))
 
 
 def _places_in_time(spec: Spec, report: Report) -> Rows:

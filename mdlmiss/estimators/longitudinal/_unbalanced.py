@@ -1,5 +1,7 @@
 """Visits missed completely at random: CEL within visit patterns."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mdlmiss._records import Estimate, Report
@@ -14,7 +16,7 @@ from mdlmiss.estimators._cel import (
     pinned_bandwidth,
     run_cel,
 )
-from mdlmiss.estimators._common import complete_rows, regression
+from mdlmiss.estimators._common import complete_rows, leverage_of, regression
 from mdlmiss.estimators.longitudinal._gee import MOST_VISITS, gee
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, make_panel
 from mdlmiss.formula._spec import Spec
@@ -69,7 +71,7 @@ def _cel(spec: Spec, report: Report) -> Estimate:
     influence = influence_rows(linear.information, linear.scores)
     converged, pinned = fit.converged and not pilot.separated, pinned_bandwidth(report)
     estimate = Estimate(fit.params, sandwich(influence), converged, int(used.sum()), influence, panel.subjects, pinned)
-    return with_model_based_cov(estimate, fit, spec.cov_type)
+    return with_model_based_cov(replace(estimate, leverage=leverage_of(spec, fit.params)), fit, spec.cov_type)
 
 
 def _strata(observed: Mask, variables: KernelVariables, coefficients: int, moments: bool) -> tuple[list[Cell], Mask]:

@@ -38,6 +38,7 @@ class _Setting:
         units = rows_as_units(spec, report, augment=True)
         self.pilot = by_estimating_equation(spec, report, units)
         self.probability = units.augmentation.retention.stages[0]
+        self.weights = self.probability.weights
         self.certain = self.probability.values > 1 - 1e-8
         predictions = units.augmentation.predictions
         self.trivial = predictions is None
@@ -93,7 +94,7 @@ def qzl(spec: Spec, report: Report) -> Estimate:
         augmentation = np.where(at.certain, 0.0, (at.seen / t.prob - 1) * t.predicted)
         return {"both": lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x(augmentation)])}
 
-    return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged)
+    return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged, at.weights)
 
 
 def clq(spec: Spec, report: Report) -> Estimate:
@@ -105,7 +106,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
     at = _Setting(spec, report)
     if at.trivial:
         return at.pilot
-    at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.probability.weights).params
+    at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.weights).params
     start = at.times_x(at.at_start().predicted)
 
     def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:
@@ -130,7 +131,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
         first=first,
         mean=start.mean(axis=0),
     )
-    return by_el(spec, report, system, ["all"], [], ["beta", "mean"], at.plugged | {"first": "ipw"})
+    return by_el(spec, report, system, ["all"], [], ["beta", "mean"], at.plugged | {"first": "ipw"}, at.weights)
 
 
 def han(spec: Spec, report: Report) -> Estimate:
@@ -157,4 +158,4 @@ def han(spec: Spec, report: Report) -> Estimate:
 
     rows = [Index(f"c{k}", basis, float(np.abs(x[:, k]).mean())) for k in range(count)]
     system = at.system(["main", "projection"], moments, rows, **{f"c{k}": start[k] for k in range(count)})
-    return by_root(spec, system, ["main", "projection"], ["beta", *(row.block for row in rows)], at.plugged)
+    return by_root(spec, system, ["main", "projection"], ["beta", *(row.block for row in rows)], at.plugged, at.weights)

@@ -94,7 +94,7 @@ def _weighted(spec: Spec, report: Report, probability: Probability, limits: tupl
     curve = SmoothCurve(
         window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors, limits
     )
-    return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})
+    return conclude(spec, params, influence, True, weights, curve=curve, pinned={"bandwidth": window.bandwidth})
 
 
 def cc(spec: Spec, report: Report) -> Estimate:
@@ -178,4 +178,4 @@ def aipw(spec: Spec, report: Report) -> Estimate:
         shift,
         _limits(spec),
     )
-    return conclude(spec, params, influence, True, curve=curve, pinned={"bandwidth": window.bandwidth})
+    return conclude(spec, params, influence, True, weights, curve=curve, pinned={"bandwidth": window.bandwidth})

@@ -20,7 +20,7 @@ from mdlmiss.formula._parse import Factor, Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns
-from mdlmiss.numerics._sandwich import residual_after, sum_by
+from mdlmiss.numerics._sandwich import score_statistic, sum_by
 from mdlmiss.numerics._system import System
 from mdlmiss.numerics._types import Vector
 
@@ -119,8 +119,7 @@ def _test_outside(spec: Spec, report: Report, system: System, names: Sequence[st
     keep = full_rank_columns(rows, 1e-10)
     if not (df := int(keep[own:].sum())):
         return
-    statistic = len(rows) - (residual_after(np.ones((len(rows), 1)), rows[:, keep]) ** 2).sum()
-    if (p := chdtrc(df, statistic)) < 0.001:
+    if (p := chdtrc(df, score_statistic(rows[:, keep]))) < 0.001:
         report.warnings.append(
             f"The outcome depends on {quoted(names)} given the model's covariates (score test, p = {p:.1g}), which "
             "this method assumes it does not. Add it to the model, or use method='ipw'. If it only labels "

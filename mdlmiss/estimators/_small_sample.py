@@ -1,0 +1,59 @@
+"""When the sandwich is corrected for leverage, and intervals use the t distribution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import counted
+
+_FEW_DF = 30
+_VERY_FEW_DF = 10
+_FEW_CLUSTERS = 30
+
+
+def _least_df(estimate: Estimate, enough: float) -> float:
+    """Return the fewest degrees of freedom of a coefficient, or infinity if they are plainly over `enough`."""
+    assert estimate.leverage is not None
+    doubtful = np.eye(len(estimate.params))[estimate.leverage.rough_df() < 2 * enough + len(estimate.params)]
+    return min((estimate.leverage.df(row[None]) for row in doubtful), default=np.inf)
+
+
+def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[Estimate, str]:
+    """Return the estimate with the errors that were asked for, or else that suit it, and their name."""
+    possible = estimate.leverage is not None and len(estimate.params) > 0
+    if asked is None and possible and _least_df(estimate, _FEW_DF) < _FEW_DF:
+        asked = "small-sample"
+    if asked == "small-sample":
+        if report.n_groups is not None and report.n_groups < _VERY_FEW_DF:
+            report.warnings.append(
+                f"Only {counted(report.n_groups, 'cluster')}: even small-sample intervals are rough with so few."
+            )
+        return _corrected(estimate) if possible else estimate, asked
+    told = warn_if_few_clusters(report)
+    if asked == "sandwich" and possible and not told and (least := _least_df(estimate, _VERY_FEW_DF)) < _VERY_FEW_DF:
+        report.warnings.append(
+            f"A coefficient has only {least:.1f} degrees of freedom, so these intervals are too narrow. "
+            "Use cov_type='small-sample'."
+        )
+    return estimate, asked or "sandwich"
+
+
+def warn_if_few_clusters(report: Report) -> bool:
+    if report.n_groups is None or report.n_groups >= _FEW_CLUSTERS:
+        return False
+    report.warnings.append(
+        f"Only {counted(report.n_groups, 'cluster')}: with fewer than about {_FEW_CLUSTERS}, these intervals are "
+        "too narrow. Use cov_type='small-sample'."
+    )
+    return True
+
+
+def _corrected(estimate: Estimate) -> Estimate:
+    assert estimate.leverage is not None
+    plain = estimate.totals()
+    rows = estimate.leverage.corrected(estimate.totals(estimate.shrinkage() if estimate.shrinkage else 0.0))
+    sigma = estimate.sigma
+    if sigma is not None:
+        sigma = sigma[0], sigma[1] * float(np.mean(np.linalg.norm(rows, axis=0) / np.linalg.norm(plain, axis=0)))
+    return replace(estimate, cov=rows.T @ rows, sigma=sigma, df=estimate.leverage.df)
