@@ -135,7 +135,9 @@ class Neighbourhoods:
 class Report:
     """Collects, while an estimator runs, what the summary and the diagnostics will say.
 
-    `fallback` names the method used in place of the one asked for.
+    `fallback` names the method used in place of the one asked for. `choice` says why a default is what it is, and
+    `tried` holds the fit that it set aside. A method that trusts the model leaves a `doubt`, to ask what speaks
+    against it.
     """
 
     facts: dict[str, str] = field(default_factory=dict)
@@ -148,4 +150,7 @@ class Report:
     n_incomplete: int = 0
     n_groups: int | None = None
     fallback: str | None = None
+    choice: str | None = None
+    doubt: Callable[[], str | None] | None = None
+    tried: "tuple[Estimate, Report] | None" = None
     assumption: str | None = None

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.estimators._analysis import Analysis, warn_if_few_rows_decide
-from mdlmiss.estimators._routing import check_request, choose
+from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide
+from mdlmiss.estimators._choice import decide
+from mdlmiss.estimators._routing import choose, notes_on_request
 from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec, build_spec
@@ -68,7 +67,8 @@ def fit(
     family : str or statsmodels family, default "gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link.
     method : str, optional
-        One of the problem's methods; by default its first.
+        One of the problem's methods. The default estimates the regression that the complete table would have
+        given. It uses a method that trusts the model only if that is clearly more precise and agrees.
     cov_type : str, optional
         ``"sandwich"``, which accounts for each fitted working model; ``"small-sample"``, which also corrects
         for leverage and uses the t distribution; ``"bootstrap"``, which takes the options `reps`, `seed` and
@@ -91,7 +91,7 @@ def fit(
     >>> import mdlmiss as mm
     >>> res = mm.fit("wt82_71 ~ qsmk + sex + age", data=mm.datasets.load("nhefs"))
     >>> res.method, res.nobs, res.n_incomplete
-    ('cel-aipw', 1629, 63)
+    ('aipw', 1629, 63)
     """
     caller = sys._getframe(1)
     spec = build_spec(
@@ -120,17 +120,14 @@ def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Map
         raise MdlmissError(f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it.")
     own = {name: value for name, value in options.items() if name not in resampling and value is not None}
     spec = replace(spec, cov_type="sandwich" if cov_type is None else cov_type, chosen=method is not None, options=own)
-    problem, name = choose(spec, method)
-    notes = check_request(spec, problem, name)
-    analysis = Analysis(spec, problem, name)
-    try:
-        estimate, report = analysis.run()
-    except np.linalg.LinAlgError as error:
-        raise MdlmissError(f"method='{name}' broke down on these data ({error}). Simplify the model.") from error
+    analysis = choose(spec, method)
+    estimate, report = decide(analysis)
+    name = report.fallback or analysis.name
     warn_if_few_rows_decide(spec, report)
-    report.notes += notes
+    warn_if_exact(spec, estimate, report)
+    report.notes += notes_on_request(spec, analysis.problem, name)
     if report.fallback and cov_type not in (None, *GENERAL_COV_TYPES):
         cov_type = "sandwich"
     estimate, kind = with_errors(estimate, report, cov_type)
-    results = Results(report.fallback or name, kind, reported_names(spec), estimate, report, analysis)
+    results = Results(name, kind, reported_names(spec), estimate, report, analysis)
     return results._resampled(**resampling) if cov_type == "bootstrap" else results

@@ -28,10 +28,11 @@ def assert_same(found, expected, units=1.0):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_the_first_method_is_the_default(name):
+def test_the_default_is_the_first_method_or_its_counterpart(name):
     example = EXAMPLES[name]
-    results = example.fit(example.data())
-    assert (results.problem, results.method) == (example.problem.title, next(iter(example.problem.methods)))
+    results, (first, method) = example.fit(example.data()), next(iter(example.problem.methods.items()))
+    assert results.problem == example.problem.title and results.method in (first, method.counterpart)
+    assert_same(results, example.fit(example.data(), results.method))
 
 
 @every_method

@@ -1,4 +1,4 @@
-"""One analysis, ready to be run on its data or on resamples of it."""
+"""One analysis, ready to be run."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,16 +14,18 @@ from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import inverse, tall_product
 from mdlmiss.numerics._sandwich import sum_by
-from mdlmiss.numerics._types import Rows, Vector
 
 _MOST_SHARE = 0.45
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """`contested` marks a default that must earn its place against its counterpart."""
+
     spec: Spec
     problem: Problem
     name: str
+    contested: bool = False
 
     @property
     def method(self) -> Method:
@@ -45,6 +47,10 @@ class Analysis:
             if causes := [text for text in report.warnings if text.startswith("Separation")]:
                 raise MdlmissError(f"{causes[0]} As it stands, method='{self.name}' fails: {error}") from None
             raise
+        except np.linalg.LinAlgError as error:
+            raise MdlmissError(
+                f"method='{self.name}' broke down on these data ({error}). Simplify the model."
+            ) from error
         variances = np.diag(estimate.cov)
         if not (np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()):
             raise MdlmissError(
@@ -61,26 +67,13 @@ class Analysis:
         return estimate, report
 
     def settled(self, method: str, options: Mapping[str, Any]) -> "Analysis":
-        """Return the analysis with the choices that were made from the data fixed, and plain sandwich errors."""
-        kept = {k: v for k, v in self.spec.options.items() if k in self.problem.methods[method].options}
+        """Return one method's analysis, with the choices that were made from the data fixed, and sandwich errors."""
+        foreign = set(self.method.options) - set(self.problem.methods[method].options)
+        kept = {name: value for name, value in self.spec.options.items() if name not in foreign}
         return Analysis(replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method)
 
-    def replicate(self, rng: np.random.Generator) -> Vector:
-        """Refit everything to a resample of the rows, or of whole subjects where there are groups."""
-        estimate, _ = replace(self, spec=self.spec.take(*self._resample(rng))).run()
-        if not estimate.converged:
-            raise MdlmissError("The fit did not converge.")
-        return np.append(estimate.params, estimate.sigma[:1] if estimate.sigma else [])
-
-    def _resample(self, rng: np.random.Generator) -> tuple[Rows, Rows | None]:
-        codes = self.spec.clusters
-        if codes is None:
-            return rng.integers(len(self.spec.y), size=len(self.spec.y)), None
-        sizes = np.bincount(codes)
-        drawn = rng.integers(len(sizes), size=len(sizes))
-        subjects = np.repeat(np.arange(len(drawn)), sizes[drawn])
-        within = np.arange(len(subjects)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[subjects]
-        return np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[drawn][subjects] + within], subjects
+    def counterpart(self) -> "Analysis":
+        return self.settled(self.method.counterpart, {})
 
 
 def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
@@ -95,6 +88,19 @@ def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
         report.warnings.append(
             f"One or two complete {'rows' if spec.clusters is None else 'subjects or clusters'} decide "
             f"{quoted(names, 5)}, so the standard error may be too small. Merge rare levels, or look for outliers."
+        )
+
+
+def warn_if_exact(spec: Spec, estimate: Estimate, report: Report) -> None:
+    """Name the coefficients whose standard errors are rounding noise."""
+    if spec.smooth is not None or not spec.family.linear:
+        return
+    x = spec.design.matrix[spec.complete][:: len(spec.y) // 10_000 + 1]
+    usual = np.nanvar(spec.y) / np.maximum(np.einsum("jp,jp->p", x, x), 1e-300)
+    if (exact := (np.diag(estimate.cov) < 1e-18 * usual) & x.any(axis=0)).any():
+        report.warnings.append(
+            f"The rows that decide {quoted(np.array(spec.design.names)[exact], 5)} are fitted exactly, so those tests "
+            "mean nothing. If they are a baseline visit, at which a change is 0 by definition, leave them out."
         )
 
 

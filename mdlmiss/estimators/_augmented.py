@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss.estimators._cel import KernelVariables, TooThin, give_way, pinned_bandwidth, run_cel
+from mdlmiss.estimators._cel import (
+    KernelVariables,
+    TooThin,
+    Unsuited,
+    give_way,
+    pinned_bandwidth,
+    require_variation,
+    run_cel,
+)
 from mdlmiss.estimators._common import precision_at, regression, require_independent_rows
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm
@@ -100,12 +108,14 @@ def by_cel(spec: Spec, report: Report, units: Units, variables: KernelVariables,
         require_independent_rows(spec)
     pilot = _independence_fit(spec, report, units)
     residuals = Residuals(units.x, augmentation.outcome, augmentation.weight, spec.family.link)
-    seen = augmentation.retention.observed.mean(axis=1)
+    seen, cells = augmentation.retention.observed, variables.balanced(units.x.shape[1])
     try:
-        fit = run_cel(spec, report, residuals, variables.balanced(units.x.shape[1]), pilot.params, seen)
-    except TooThin as reason:
+        require_variation(spec, cells, augmentation.y, seen)
+        fit = run_cel(spec, report, residuals, cells, pilot.params, seen.mean(axis=1))
+    except Unsuited as reason:
         give_way(spec, report, fallback, reason)
-        return _corrected_for_leverage(_as_estimate(spec, units, pilot), units, pilot, report)
+        simpler = _as_estimate(spec, units, pilot)
+        return _corrected_for_leverage(simpler, units, pilot, report) if isinstance(reason, TooThin) else simpler
     converged = fit.converged and not pilot.separated
     if kind in PAPER_COV_TYPES and fallback != "cc":
         limit = linearise_in_limit(fit)

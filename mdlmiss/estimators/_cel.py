@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mdlmiss._records import Neighbourhoods, Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._mean_checks import doubt_about_cel
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 from mdlmiss.formula._table import Table
 from mdlmiss.numerics._grouping import label_rows, split_by
-from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
+from mdlmiss.numerics._linalg import whitener
+from mdlmiss.numerics._types import Array, Mask, Matrix, Rows, Vector
 from mdlmiss.numerics.cel._bandwidth import (
     CV_RANGE,
     cross_validation,
@@ -30,10 +33,18 @@ _BREAK_EVEN = 18
 _FLOOR = 5
 # A vector residual may lose more to smoothing, since it also gains from the covariance within units.
 _LEAST_EFFICIENCY = {"scalar": 0.75, "vector": 0.5}
+# The most information, in any direction, that CEL may claim for each unit of the unweighted regression's.
+_MOST_GAIN = 1000
 
 
-class TooThin(Exception):
+class Unsuited(Exception):
     """CEL should give way to its simpler counterpart. The argument says why."""
+
+    heading = "CEL cannot weight outcomes that do not vary"
+
+
+class TooThin(Unsuited):
+    heading = "Neighbourhoods are too thin for CEL"
 
 
 @dataclass(frozen=True)
@@ -122,12 +133,34 @@ def _informative_share(spec: Spec, observed: Vector, mean: Matrix) -> Vector:
     return observed * np.minimum(2 * mean, 1).mean(axis=1) if spec.family.name == "poisson" else observed
 
 
+def require_variation(spec: Spec, cells: Sequence[Cell], y: Matrix, observed: Mask) -> None:
+    """Raise Unsuited if the outcomes (N, K) seen in some exact cell are all the same at some visit.
+
+    CEL weights a cell by the inverse of its variance. It would fit that one exactly, or else ignore it.
+    """
+    for cell in cells:
+        for visit in cell.components[cell.components < y.shape[1]]:
+            seen = y[cell.members, visit][observed[cell.members, visit]]
+            if len(seen) > 1 and np.ptp(seen) <= 1e-9 * np.abs(seen).max():
+                who = f"{len(seen):,} {'rows' if y.shape[1] == 1 else 'subjects'} with the same categories"
+                raise Unsuited(f"'{spec.outcome_name}' is {seen[0]:g} in all {who}{' at one visit' * (y.shape[1] > 1)}")
+
+
+def _require_plausible_precision(fit: CelFit, slopes: Array, pearson: Matrix) -> None:
+    """Raise Unsuited if the fit has locked on to rows that it can fit exactly. `slopes` are those of `pearson`."""
+    flat = slopes.reshape(-1, slopes.shape[2])
+    basis = whitener(flat) * np.sqrt(np.mean(pearson**2) / len(flat))
+    information = basis.T @ fit.state.hessian @ basis
+    if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[-1] < _MOST_GAIN):
+        raise Unsuited("some rows are fitted all but exactly, and would decide the estimate")
+
+
 def run_cel(
     spec: Spec, report: Report, residuals: Residuals, cells: Sequence[Cell], pilot: Vector, observed: Vector
 ) -> CelFit:
     """Fit by CEL from a pilot estimate. `observed` is the share of each unit's outcomes that was seen.
 
-    Raises TooThin, unless the user fixed the bandwidth.
+    Raises Unsuited. If the user fixed the bandwidth, thin neighbourhoods are only warned of.
     """
     exact = spec.choice("exact", (False, True))
     smoothed = any(len(cell.coords) for cell in cells)
@@ -168,8 +201,12 @@ def run_cel(
             bandwidth = min(sound, key=lambda width: cross_validation(residuals, sound[width], pilot))
             blocks, how = sound[bandwidth], f"cross-validated between {min(sound):.3g} and {max(sound):.3g}"
     fit = fit_cel(residuals, blocks, pilot)
+    _require_plausible_precision(
+        fit, slopes, residuals.weight * (residuals.y - mean) / np.sqrt(spec.family.variance(mean))
+    )
     if not fit.converged and how != "as given":
         raise TooThin("its criterion has no minimum near the pilot estimate")
+    report.doubt = partial(doubt_about_cel, spec)
     effective = neighbours_by_unit(blocks, len(share))
     report.neighbourhoods = Neighbourhoods(
         bandwidth if smoothed else None, adaptive, effective, fit.centres, fit.at_hull
@@ -219,10 +256,10 @@ def _weak_identification(blocks: Sequence[Block], slopes: Array, share: Vector) 
     return "smoothing leaves some coefficient poorly identified (a rare level, a skewed or fast-varying term)"
 
 
-def give_way(spec: Spec, report: Report, method: str, reason: TooThin) -> None:
+def give_way(spec: Spec, report: Report, method: str, reason: Unsuited) -> None:
     """Record that `method` was used instead of CEL."""
     report.fallback = method
-    text = f"Neighbourhoods are too thin for CEL: {reason}. Fell back to '{method}'"
+    text = f"{reason.heading}: {reason}. Fell back to '{method}'"
     if spec.cov_type not in GENERAL_COV_TYPES:
         text += f", with sandwich errors in place of '{spec.cov_type}'"
     asked = spec.chosen or spec.options or spec.cov_type not in GENERAL_COV_TYPES

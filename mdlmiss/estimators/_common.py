@@ -26,6 +26,10 @@ TINY_PROBABILITY = 0.01
 _ALWAYS_OBSERVED = "Variables in a working model must always be observed: drop those rows or remove the variable."
 
 
+class Unrepresented(MdlmissError):
+    """By design, some kind of row is never complete, so no weighting can stand in for it."""
+
+
 def working_formula(spec: Spec, name: str) -> tuple[Formula, bool]:
     """Return the formula of the "missing" or "impute" model, and whether it is the default one."""
     given = getattr(spec, name)

@@ -3,14 +3,31 @@
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _table as table
+from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._table import Method, Problem
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
 
 
-def choose(spec: Spec, method: str | None) -> tuple[Problem, str]:
-    """Return the problem and the name of the method."""
+def choose(spec: Spec, method: str | None) -> Analysis:
+    """Return the analysis to run. What only one of a default and its counterpart offers decides between them."""
+    problem, name = _problem_and_method(spec, method)
+    if method is not None or not (other := problem.methods[name].counterpart):
+        _check_request(spec, problem, name)
+        return Analysis(spec, problem, name)
+    refusals = {}
+    for candidate in (name, other):
+        try:
+            _check_request(spec, problem, candidate)
+        except MdlmissError as error:
+            refusals[candidate] = error
+    if len(refusals) == 2:
+        raise refusals[name]
+    return Analysis(spec, problem, other if name in refusals else name, contested=not refusals)
+
+
+def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
     _check_arguments(spec)
     candidates = _problems(spec)
     if method is None:
@@ -77,8 +94,8 @@ def _default(spec: Spec, problem: Problem) -> str:
     return next(iter(problem.methods))
 
 
-def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
-    """Refuse what the method cannot honour. Return notes on model arguments that only its siblings read."""
+def _check_request(spec: Spec, problem: Problem, name: str) -> None:
+    """Refuse what the method cannot honour."""
     method: Method = problem.methods[name]
     if method.families and str(spec.family) not in method.families:
         able = [other for other, m in problem.methods.items() if not m.families]
@@ -96,12 +113,20 @@ def check_request(spec: Spec, problem: Problem, name: str) -> list[str]:
             raise MdlmissError(
                 f"'{option}' is not an option of method='{name}' ({problem.title.lower()}). {known}{hint}"
             )
-    unused = [arg for arg in MODEL_ARGUMENTS if getattr(spec, arg) is not None and arg not in method.uses]
-    for argument in unused:
+    for argument in _unused(spec, method):
         nothing_missing = problem is table.COMPLETE and argument != "auxiliary"
         if not nothing_missing and not any(argument in other.uses for other in problem.methods.values()):
             hint = " For dropout at random, add mechanism='mar'." if spec.time and argument != "auxiliary" else ""
             raise MdlmissError(f"{argument}= plays no part in this problem ({problem.title.lower()}). Remove it.{hint}")
+
+
+def _unused(spec: Spec, method: Method) -> list[str]:
+    return [name for name in MODEL_ARGUMENTS if getattr(spec, name) is not None and name not in method.uses]
+
+
+def notes_on_request(spec: Spec, problem: Problem, name: str) -> list[str]:
+    """Return notes on model arguments that only the method's siblings read, and on an unusual default."""
+    unused = _unused(spec, problem.methods[name])
     notes = [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []
     if name == "acc2" and not spec.chosen:
         notes.append(

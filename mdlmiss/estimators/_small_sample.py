@@ -12,7 +12,7 @@ _VERY_FEW_DF = 10
 _FEW_CLUSTERS = 30
 
 
-def _least_df(estimate: Estimate, enough: float) -> float:
+def least_df(estimate: Estimate, enough: float = _FEW_DF) -> float:
     """Return the fewest degrees of freedom of a coefficient, or infinity if they are plainly over `enough`."""
     assert estimate.leverage is not None
     doubtful = np.eye(len(estimate.params))[estimate.leverage.rough_df() < 2 * enough + len(estimate.params)]
@@ -22,7 +22,7 @@ def _least_df(estimate: Estimate, enough: float) -> float:
 def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[Estimate, str]:
     """Return the estimate with the errors that were asked for, or else that suit it, and their name."""
     possible = estimate.leverage is not None and len(estimate.params) > 0
-    if asked is None and possible and _least_df(estimate, _FEW_DF) < _FEW_DF:
+    if asked is None and possible and least_df(estimate) < _FEW_DF:
         asked = "small-sample"
     if asked == "small-sample":
         if report.n_groups is not None and report.n_groups < _VERY_FEW_DF:
@@ -31,7 +31,7 @@ def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[
             )
         return _corrected(estimate) if possible else estimate, asked
     told = warn_if_few_clusters(report)
-    if asked == "sandwich" and possible and not told and (least := _least_df(estimate, _VERY_FEW_DF)) < _VERY_FEW_DF:
+    if asked == "sandwich" and possible and not told and (least := least_df(estimate, _VERY_FEW_DF)) < _VERY_FEW_DF:
         report.warnings.append(
             f"A coefficient has only {least:.1f} degrees of freedom, so these intervals are too narrow. "
             "Use cov_type='small-sample'."

@@ -1,7 +1,7 @@
 """The table of problems and their methods. A new method is one function and one row here."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 
 from mdlmiss._records import Estimate, Report
@@ -13,7 +13,8 @@ class Method:
     """`function` is "module:name" within this package, imported on first use to keep start-up quick.
 
     `uses` lists the model arguments of fit() that the method reads, `options` its further options,
-    `cov_types` those it has beyond the sandwich and the bootstrap, and `families` any limit on them.
+    `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
+    model's mean or distribution names the `counterpart` that does not.
     """
 
     function: str
@@ -23,6 +24,8 @@ class Method:
     options: tuple[str, ...] = ()
     cov_types: tuple[str, ...] = ()
     families: tuple[str, ...] = ()
+    counterpart: str = ""
+    trusts: str = "mean"
 
     def fit(self, spec: Spec, report: Report) -> Estimate:
         module, name = self.function.split(":")
@@ -32,7 +35,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Problem:
-    """The first of the `methods` is the default."""
+    """The first of the `methods` is the default, unless it gives way to its counterpart."""
 
     title: str
     methods: Mapping[str, Method]
@@ -51,6 +54,8 @@ _MAR = "The data are missing at random given the variables in the working models
 _EITHER = _MAR + "either the missingness model or the imputation model is right."
 _WEIGHTS = _MAR + "the missingness model is right."
 _MEAN = "The regression mean is right."
+_SAMPLE = "The rows, or the clusters, are independent draws from the population."
+_ALSO_MEAN = " The regression mean is right too."
 _IGNORABLE = "Being complete does not depend on the outcome, given the covariates."
 _MCAR = "Visits are missed completely at random, given the covariates, and the regression mean is right."
 
@@ -63,14 +68,17 @@ _WEIGHTED = Method("_common:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
 OUTCOME = Problem(
     "Missing outcome",
     {
-        "cel-aipw": Method("outcome._methods:cel_aipw", _CEL_AIPW, _EITHER, _BOTH, _LINK + _CEL, _HAN),
+        "cel-aipw": Method(
+            "outcome._methods:cel_aipw", _CEL_AIPW, _EITHER + _ALSO_MEAN, _BOTH, _LINK + _CEL, _HAN, counterpart="aipw"
+        ),
         "cel-ipw": Method(
             "outcome._methods:cel_ipw",
             "conditional empirical likelihood on weighted residuals",
-            _WEIGHTS,
+            _WEIGHTS + _ALSO_MEAN,
             _MISSING,
             _LINK + _CEL,
             ("missing-model",),
+            counterpart="ipw",
         ),
         "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK),
         "ipw": _WEIGHTED,
@@ -98,15 +106,25 @@ OUTCOME = Problem(
 COMPLETE = Problem(
     "Complete data",
     {
-        "cel": Method("outcome._methods:cel", "conditional empirical likelihood", _MEAN, (), _CEL, _HSW),
-        "cc": Method("_common:complete_cases", "ordinary regression", _MEAN, cov_types=("nonrobust",)),
+        "cel": Method(
+            "outcome._methods:cel", "conditional empirical likelihood", _MEAN, (), _CEL, _HSW, counterpart="cc"
+        ),
+        "cc": Method("_common:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",)),
     },
 )
 
 DROPOUT = Problem(
     "Dropout",
     {
-        "cel-aipw": Method("longitudinal._dropout:cel_aipw", _CEL_AIPW, _EITHER, _BOTH, _LINK + _CEL, _HAN),
+        "cel-aipw": Method(
+            "longitudinal._dropout:cel_aipw",
+            _CEL_AIPW,
+            _EITHER + _ALSO_MEAN,
+            _BOTH,
+            _LINK + _CEL,
+            _HAN,
+            counterpart="aipw",
+        ),
         "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "covariance")),
         "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
         "cc": Method("longitudinal._dropout:available_rows", "available rows", _MCAR, (), ("complete",)),
@@ -123,6 +141,7 @@ UNBALANCED = Problem(
             (),
             (*_CEL, "variance_moments"),
             _HSW,
+            counterpart="gee",
         ),
         "gee": Method("longitudinal._gee:gee", "generalised estimating equations", _MCAR, (), ("correlation",)),
     },
@@ -179,7 +198,7 @@ _MNAR_ONE = _MNAR + "the missingness model is right."
 
 
 def _mnar(name: str, title: str, assumption: str, *more: str) -> Method:
-    return Method(f"mnar._methods:{name}", title, assumption, _BOTH + more, (*_LINK, "impute_family"))
+    return Method(f"mnar._methods:{name}", title, assumption + _ALSO_MEAN, _BOTH + more, (*_LINK, "impute_family"))
 
 
 MNAR = Problem(
@@ -197,7 +216,7 @@ MNAR = Problem(
             _MNAR_ONE,
             "auxiliary",
         ),
-        "cc": _CC,
+        "cc": replace(_CC, function="mnar._methods:cc", assumption=_IGNORABLE + _ALSO_MEAN),
     },
 )
 
@@ -207,7 +226,9 @@ _LIKELIHOOD = _DESIGNED + ", and the outcome has the model's distribution."
 
 def _two_phase(name: str, title: str, *options: str) -> Method:
     uses = ("selection", "auxiliary") if name[-1].isdigit() else ("selection",)
-    return Method(f"two_phase._methods:{name}", title, _LIKELIHOOD, uses, options, families=_GLM)
+    return Method(
+        f"two_phase._methods:{name}", title, _LIKELIHOOD, uses, options, (), _GLM, "raking", "mean and distribution"
+    )
 
 
 TWO_PHASE = Problem(
@@ -222,6 +243,12 @@ TWO_PHASE = Problem(
         "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores"),
         "el4": _two_phase("el4", "empirical likelihood with every score"),
         "el5": _two_phase("el5", "empirical likelihood with the Scott-Wild and auxiliary scores"),
+        "raking": Method(
+            "two_phase._raking:raking",
+            "weights calibrated to phase 1 (Breslow et al. 2009)",
+            _DESIGNED + ".",
+            ("selection", "auxiliary", "surrogate", "impute"),
+        ),
         "ipw": Method("two_phase._methods:ipw", _IPW, _DESIGNED + ".", ("selection",)),
         "cc": _CC,
     },

@@ -69,22 +69,29 @@ class Diagnostics(Summary):
 
 
 def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, names: Sequence[str]) -> Diagnostics:
-    """`analysis` is the one that was run, with its data-driven choices settled."""
+    """`analysis` is the one that was tried first, with its data-driven choices settled."""
     checks = {}
+    first, of_first = report.tried or (estimate, report)
     if report.weightings:
         checks["weights"], checks["balance"] = _weights(report.weightings), _balance(report.weightings)
     for key in WORKING_TITLES:
-        if analysis and (fits := [fit for fit in report.working if fit.key == key and fit.glm is not None]):
+        own, others = (
+            [fit for fit in one.working if fit.key == key and fit.glm is not None] for one in (report, of_first)
+        )
+        if analysis and (fits := own or others):
             checks[key] = _working_model(analysis.spec, fits)
     for fit in report.working:
         if fit.ranks is not None:
             checks["distribution"] = _distribution(fit.ranks())
-    if analysis and report.neighbourhoods is not None:
-        checks["neighbourhoods"] = _neighbourhoods(report)
-        if report.neighbourhoods.bandwidth is not None:
-            checks["bandwidths"] = _bandwidths(analysis, estimate, names)
-    if estimate.likelihood is not None:
-        checks["overidentification"] = _overidentification(estimate)
+    trusting = {}
+    if analysis and of_first.neighbourhoods is not None:
+        trusting["neighbourhoods"] = _neighbourhoods(of_first)
+        if of_first.neighbourhoods.bandwidth is not None:
+            trusting["bandwidths"] = _bandwidths(analysis, first, names)
+    if first.likelihood is not None:
+        trusting["overidentification"] = _overidentification(first)
+    aside = f" (of '{analysis.name}', which was set aside)" if analysis and report.tried else ""
+    checks |= {key: replace(check, title=check.title + aside) for key, check in trusting.items()}
     if "Attrition" in report.tables:
         table = report.tables["Attrition"]
         reading = f"{table['missing (%)'].iloc[-1]:.0f}% had left by the last visit, which leans most on the models."

@@ -49,15 +49,14 @@ def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, cur
             draw.append(partial(_balance, found["balance"].table))
     draw += [partial(_calibration, found[key].table, title) for key, title in WORKING_TITLES.items() if key in found]
     draw += [partial(_pp, fit.ranks()) for fit in report.working if fit.ranks is not None]
-    if report.neighbourhoods is not None:
-        effective = report.neighbourhoods.effective
+    first, of_first = report.tried or (estimate, report)
+    if of_first.neighbourhoods is not None:
+        effective = of_first.neighbourhoods.effective
         draw.append(partial(_histogram, effective[effective > 0], "Neighbourhoods", "effective neighbours"))
     if "bandwidths" in found:
-        draw.append(
-            partial(_bandwidths, (found["bandwidths"].table - estimate.params) / np.sqrt(np.diag(estimate.cov)))
-        )
-    if estimate.likelihood is not None:
-        weights = estimate.likelihood.weights
+        draw.append(partial(_bandwidths, (found["bandwidths"].table - first.params) / np.sqrt(np.diag(first.cov))))
+    if first.likelihood is not None:
+        weights = first.likelihood.weights
         draw.append(partial(_histogram, len(weights) * weights, "Empirical likelihood weights", "n times weight"))
     if "influence" in found:
         shifts = np.abs(standardised_influence(estimate)).max(axis=1)

@@ -4,7 +4,7 @@ import pickle
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Likelihood, Report, normal_df
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._resampling import Replicate, replicate
 from mdlmiss.estimators._small_sample import warn_if_few_clusters
 from mdlmiss.formula._constraints import linear_hypothesis
 from mdlmiss.formula._spec import Spec
@@ -51,7 +52,7 @@ class Results:
     _estimate: Estimate
     _report: Report
     _analysis: Analysis | None = None
-    _bootstrap: Replicates[Vector] | None = None
+    _bootstrap: Replicates[Replicate] | None = None
 
     def _series(self, values: Vector) -> pd.Series:
         return pd.Series(values, index=list(self._names), copy=True)
@@ -64,6 +65,16 @@ class Results:
     @property
     def _spec(self) -> Spec:
         return self._model("A fitted value").spec
+
+    @property
+    def _first(self) -> tuple[Estimate, Report]:
+        """The fit that the default tried and set aside, if any, and otherwise this one."""
+        return self._report.tried or (self._estimate, self._report)
+
+    def _settled(self) -> Analysis:
+        """Return the analysis that gave `_first`, with its data-driven options fixed."""
+        analysis = self._model("The bootstrap")
+        return analysis.settled(analysis.name if self._report.tried else self.method, self._first[0].pinned)
 
     @property
     def params(self) -> pd.Series:
@@ -129,8 +140,8 @@ class Results:
 
     @property
     def bandwidth(self) -> float | None:
-        """The bandwidth, for methods that smooth."""
-        return self._estimate.pinned.get("bandwidth")
+        """The bandwidth, for methods that smooth; after the default gives way, that of the fit it tried."""
+        return self._first[0].pinned.get("bandwidth")
 
     @property
     def sigma(self) -> float | None:
@@ -145,7 +156,8 @@ class Results:
     @property
     def working_models(self) -> Mapping[str, WorkingModel]:
         """The fitted working models, under "missing", "impute", "selection" or "auxiliary"."""
-        models = self._report.working
+        own = self._report.working
+        models = own + [model for model in self._first[1].working if model.key not in {other.key for other in own}]
         return MappingProxyType({m.key: WorkingModel([o for o in models if o.key == m.key]) for m in models})
 
     @property
@@ -183,6 +195,7 @@ class Results:
             ends = np.quantile(self.replicates.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0).T
         elif method == "profile":
             likelihood = self._likelihood(ratios=True)
+            params, errors = self._first[0].params, np.sqrt(np.diag(self._first[0].cov))
             ends = np.array(
                 [inference.profile_interval(likelihood, params, errors, k, alpha) for k in range(len(params))]
             )
@@ -245,21 +258,29 @@ class Results:
         return self._likelihood().dropped
 
     def _likelihood(self, *, ratios: bool = False) -> Likelihood:
-        likelihood = self._estimate.likelihood
+        estimate = self._first[0]
+        likelihood = estimate.likelihood
         if likelihood is None:
             raise MdlmissError(f"Method '{self.method}' is not an empirical likelihood of moments. Use Wald inference.")
-        if ratios and not (likelihood.has_ratios and self.converged):
+        if ratios and not (likelihood.has_ratios and self.converged and estimate.converged):
             raise MdlmissError(
                 "Likelihood ratios are not chi-squared here: the fit did not converge, or the method holds an "
                 "estimated working model fixed. Use wald_test(), Wald intervals or the bootstrap."
             )
+        if ratios and self._report.tried:
+            message = (
+                f"This likelihood ratio is that of '{self._settled().name}', which the default set aside for "
+                f"'{self.method}'. Use wald_test() or Wald intervals for the estimates shown."
+            )
+            warnings.warn(message, MdlmissWarning, stacklevel=3)
         return likelihood
 
     def bootstrap(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
         """Return these results with bootstrap standard errors, and percentile intervals.
 
         Each replicate resamples rows, or whole subjects where there are `groups`, and refits every working
-        model. The bandwidth and the formula's transforms stay as fitted.
+        model, and a default makes its choice of method again. The bandwidth and the formula's transforms stay as
+        fitted.
 
         Parameters
         ----------
@@ -278,17 +299,19 @@ class Results:
         return results
 
     def _resampled(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
-        analysis = self._model("The bootstrap").settled(self.method, self._estimate.pinned)
-        drawn = run_replicates(analysis.replicate, reps, seed, n_jobs)
+        settled, asked = self._settled(), self._model("The bootstrap")
+        analysis = replace(settled, contested=asked.contested and settled.name == asked.name)
+        drawn = run_replicates(partial(replicate, analysis), reps, seed, n_jobs)
         messages = [text for text in self._report.warnings if "bootstrap replicates failed" not in text]
         if failures := drawn.failures:
             text = f"{failures.total():,} of {reps:,} bootstrap replicates failed, most often with: "
             messages.append(text + failures.most_common(1)[0][0])
             if len(drawn.results) < max(2, reps / 2):
                 raise MdlmissError(messages[-1] + " Use the sandwich, or simplify the model.")
-        cov, count = np.atleast_2d(np.cov(drawn.results, rowvar=False)), len(self._names)
-        sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.sqrt(cov[-1, -1])))
-        estimate = replace(self._estimate, cov=cov[:count, :count], sigma=sigma, df=normal_df)
+        cov = np.atleast_2d(np.cov([one.params for one in drawn.results], rowvar=False))
+        sigmas = [one.sigma for one in drawn.results if one.sigma is not None]
+        sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.std(sigmas, ddof=1)))
+        estimate = replace(self._estimate, cov=cov, sigma=sigma, df=normal_df)
         report = replace(self._report, warnings=messages)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
 
@@ -297,7 +320,7 @@ class Results:
         """The estimates of the bootstrap replicates that succeeded."""
         if self._bootstrap is None:
             raise MdlmissError("There are no bootstrap replicates. Call bootstrap() first, and use what it returns.")
-        return pd.DataFrame(np.array(self._bootstrap.results)[:, : len(self._names)], columns=list(self._names))
+        return pd.DataFrame([one.params for one in self._bootstrap.results], columns=list(self._names))
 
     @property
     def n_failed(self) -> int:
@@ -306,8 +329,7 @@ class Results:
 
     def diagnostics(self) -> Diagnostics:
         """Return checks of the weights, the working models and the method, each with a plain reading."""
-        settled = self._analysis and self._analysis.settled(self.method, self._estimate.pinned)
-        return diagnose(settled, self._estimate, self._report, self._names)
+        return diagnose(self._analysis and self._settled(), self._estimate, self._report, self._names)
 
     def plot_diagnostics(self) -> Any:
         """Draw the diagnostics that fit the problem, and return the matplotlib figure. Needs the `plot` extra."""

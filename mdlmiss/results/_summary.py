@@ -1,5 +1,6 @@
 """What summary() says."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 from mdlmiss._records import Fitted
@@ -35,6 +36,8 @@ def summarise(results: "Results", alpha: float) -> Summary:
         facts["Model"] = f"{spec.text.strip()} ({spec.family})"
         facts["Problem"] = results.problem
         facts["Method"] = f"{results.method}: {method.title}"
+        if report.choice:
+            facts["Choice"] = report.choice
         facts["Valid if"] = report.assumption or method.assumption
         if spec.simulated:
             facts["Data"] = "simulated"
@@ -81,7 +84,11 @@ def _errors(results: "Results") -> str:
     if results._bootstrap is not None:
         drawn = results._bootstrap
         unit = f"whole subjects ('{groups.name}')" if groups else "rows"
-        return f"bootstrap of {unit}: {len(drawn.outcomes):,} replicates, {drawn.failures.total():,} failed"
+        text = f"bootstrap of {unit}: {len(drawn.outcomes):,} replicates, {drawn.failures.total():,} failed"
+        methods = Counter(one.method for one in drawn.results)
+        if results._report.choice or len(methods) > 1:
+            text += "; " + ", ".join(f"{count:,} chose '{name}'" for name, count in methods.most_common())
+        return text
     text = _ERRORS[results.cov_type]
     if results.cov_type in ("sandwich", "small-sample") and results._report.working:
         text += ", accounting for the fitted working models"

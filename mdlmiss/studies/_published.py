@@ -48,7 +48,7 @@ ANALYSES = {
             "surrogate": "~ bgsi + winter + summer",
         },
         {
-            "cel-aipw": ({}, "-5.531 1.098, 0.164 0.066, 0.745 0.265, 0.277 0.266"),
+            "cel-aipw": (_method("cel-aipw"), "-5.531 1.098, 0.164 0.066, 0.745 0.265, 0.277 0.266"),
             "cel-ipw": (_method("cel-ipw"), "-5.393 1.208, 0.164 0.074, 0.651 0.290, 0.186 0.289"),
             "cc": (
                 _method("cc", cov_type="nonrobust"),
@@ -75,7 +75,7 @@ ANALYSES = {
             "missing": "~ bsc + trt + history(chol)",
         },
         {
-            "cel-aipw": ({}, "97.122 12.851, 0.627 0.053, 0.624 0.210, 0.097 0.288"),
+            "cel-aipw": (_method("cel-aipw"), "97.122 12.851, 0.627 0.053, 0.624 0.210, 0.097 0.288"),
             "aipw": (_method("aipw"), ""),
             "cc": (_method("cc"), ""),
         },
@@ -93,7 +93,7 @@ ANALYSES = {
         },
         {
             "cel": (
-                {},
+                _method("cel"),
                 "11.53 0.955, 0.119 0.075, 0.009 0.004, 0.241 0.037, 0.511 0.178, 0.885 0.149, 0.119 0.193, "
                 "0.538 0.199, -0.019 0.191",
             ),
@@ -215,8 +215,14 @@ ANALYSES = {
                 _method("cml", **_SAT),
                 "-0.2703 0.2310, 0.2128 0.0912, 0.1086 0.1374, 0.3239 0.0700, 0.6655 0.1667",
             ),
-            "sw est": (_EST, "-0.2889 0.2348, 0.2126 0.0912, 0.1070 0.1401, 0.3278 0.0735, 0.7300 0.1913"),
-            "sw sat": (_SAT, "-0.2635 0.2260, 0.2143 0.0910, 0.1091 0.1349, 0.3259 0.0693, 0.6683 0.1609"),
+            "sw est": (
+                _method("sw", **_EST),
+                "-0.2889 0.2348, 0.2126 0.0912, 0.1070 0.1401, 0.3278 0.0735, 0.7300 0.1913",
+            ),
+            "sw sat": (
+                _method("sw", **_SAT),
+                "-0.2635 0.2260, 0.2143 0.0910, 0.1091 0.1349, 0.3259 0.0693, 0.6683 0.1609",
+            ),
             "el3 est": (
                 _method("el3", **_EST, **_AUXILIARY),
                 "-0.2021 0.1884, 0.3006 0.1384, 0.0015 0.1083, 0.3270 0.0579, 0.6257 0.1075",
@@ -234,11 +240,11 @@ ANALYSES = {
                 "-0.2726 0.1749, 0.2974 0.1300, 0.0488 0.1089, 0.2954 0.0447, 0.6190 0.1035",
             ),
             "el5 est": (
-                _EST | _AUXILIARY,
+                _method("el5", **_EST, **_AUXILIARY),
                 "-0.1969 0.1889, 0.3047 0.1425, -0.0040 0.1085, 0.3372 0.0583, 0.6232 0.1074",
             ),
             "el5 sat": (
-                _SAT | _AUXILIARY,
+                _method("el5", **_SAT, **_AUXILIARY),
                 "-0.2442 0.1792, 0.3116 0.1329, 0.0217 0.1015, 0.3159 0.0538, 0.6540 0.1110",
             ),
         },
@@ -257,14 +263,15 @@ ANALYSES = {
         {"formula": "rel ~ uh + late + agey", "family": "binomial"},
         {
             "full cohort": ({"formula": "rel ~ uh_full + late + agey", "method": "cc"}, ""),
-            "sw": (_BY_INSTITUTION, ""),
+            "sw": (_method("sw", **_BY_INSTITUTION), ""),
             "cml": (_method("cml", **_BY_INSTITUTION), ""),
+            "raking": (_method("raking", **_BY_INSTITUTION), ""),
             "ipw": (_method("ipw", **_BY_INSTITUTION), ""),
         },
         [
             "Central histology (uh) is used for 1,358 of 4,028 children, in strata of relapse by local histology. "
             "sw and "
-            "cml assume that local histology adds nothing once the central one is known; ipw does not."
+            "cml assume that local histology adds nothing once the central one is known; raking and ipw do not."
         ],
     ),
 }

@@ -21,7 +21,7 @@ def calibration(predicted: Vector, observed: Vector) -> Matrix:
     return np.column_stack([count, fitted / count, seen / count, np.sqrt(squares) / count])
 
 
-def _standardised(x: Matrix) -> Matrix:
+def standardised(x: Matrix) -> Matrix:
     """Clipped, so that the powers of one outlying row cannot make the test."""
     x = x[:, np.ptp(x, axis=0) > 1e-9 * np.abs(x).max(axis=0)]
     return np.clip((x - x.mean(axis=0)) / x.std(axis=0), -2.5, 2.5)
@@ -35,7 +35,7 @@ def score_test(model: Glm, rivals: Matrix, clusters: Rows | None) -> tuple[float
     """
     used = model.used
     x, pull = model.x[used], model.pull[used]
-    eta, own = _standardised((x @ model.params)[:, None]), _standardised(x)
+    eta, own = standardised((x @ model.params)[:, None]), standardised(x)
     first, second = np.triu_indices(own.shape[1], 1)
     products = own[:, first] * own[:, second] if len(first) <= _MOST_PRODUCTS else own[:, :0]
     weights = (model.weights * model.gain * model.slope)[used]

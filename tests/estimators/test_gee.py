@@ -93,3 +93,14 @@ def test_an_outcome_that_never_changes_within_subjects_gets_independence():
     with pytest.warns(mm.MdlmissWarning, match="The one used is independence"):
         results = mm.fit("y ~ x", data, **GEE)
     assert_allclose(results.params, smf.ols("y ~ x", data).fit().params)
+
+
+def test_the_default_drops_a_correlation_that_changes_what_is_estimated():
+    data, default = panel(300, 4), GEE | {"method": None}
+    assert "exchangeable: " in str(mm.fit("y ~ x", data, **default).summary())
+    level = np.random.default_rng(1).normal(size=300)[data.id]
+    data = data.assign(x=data.x + level, y=data.y + 3 * level)  # x has slope 1 within subjects, and 3 between
+    results = mm.fit("y ~ x", data, **default)
+    assert_allclose(results.params, smf.ols("y ~ x", data).fit().params)
+    assert "correlation is independence, because" in str(results.summary())
+    assert mm.fit("y ~ x", data, **GEE).params["x"] < results.params["x"] - 5 * results.bse["x"]

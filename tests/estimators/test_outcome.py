@@ -40,7 +40,7 @@ def test_bsi_published_tables(study):
         return mm.fit(data=study("bsi"), **BSI, **more)
 
     assert_allclose(fit(method="aipw").params, [-5.538217, 0.164633, 0.733833, 0.267272], atol=1e-5)
-    default, cases = fit(), fit(method="cc", cov_type="nonrobust")
+    default, cases = fit(method="cel-aipw"), fit(method="cc", cov_type="nonrobust")
     assert (default.method, default.nobs, default.n_incomplete, cases.nobs) == ("cel-aipw", 420, 204, 216)
     model = default.working_models["missing"]
     assert_allclose(model.params, [0.473, -0.148, 0.830, 0.513, -0.067, 0.042, 0.165], atol=5.1e-4)

@@ -57,7 +57,7 @@ def test_wilms_matches_osdesign(method, params, errors):
 
 
 def test_summary_lists_the_strata_and_the_assumption():
-    res = wilms(None)
+    res = wilms("sw")
     assert res.method == "sw" and res.sigma is None
     assert "rel = 0, instit = 1 3,207 537 0.1674 rel = 0, instit = 2 250 250 1.0000" in text(res)
     assert "Selection depends on 'instit', outside the model. The outcome is assumed to be independent" in text(res)
@@ -69,7 +69,7 @@ def test_conflicting_moments_are_reported():
 
 
 def test_zero_probabilities_need_a_correct_auxiliary_model():
-    positive = fit(auxiliary="~ x")
+    positive = fit(method="el5", auxiliary="~ x")
     assert positive.method == "el5" and "must be correct" not in text(positive)
     assert "v replace u, and the auxiliary model must be correct" in text(fit(TAILS, auxiliary="~ x"))
     unsampled = NORMAL.assign(z=NORMAL.z.where(NORMAL.x != 1))
@@ -77,13 +77,14 @@ def test_zero_probabilities_need_a_correct_auxiliary_model():
 
 
 def test_a_design_free_of_the_outcome_is_complete_cases_and_says_so():
-    res = fit(selection=mm.Strata(by="x"))
+    with pytest.warns(mm.MdlmissWarning, match="disagrees with 'raking'"):  # the design did use the outcome
+        res = fit(selection=mm.Strata(by="x"), method="sw")
     assert_same(res, fit(method="cc"))
     assert "selection does not depend on the outcome" in text(res)
 
 
 @pytest.mark.parametrize("selection", [STRATA, "~ y"])
-@pytest.mark.parametrize("method", [*LIKELIHOODS, "ipw"])
+@pytest.mark.parametrize("method", [*LIKELIHOODS, "ipw", "raking"])
 def test_nothing_missing_is_ordinary_regression(method, selection):
     full = NORMAL.assign(z=NORMAL.z_full)
     assert_same(fit(full, selection, method), mm.fit("y ~ z + x", full, method="cc"))
@@ -226,10 +227,10 @@ INTERVAL = np.searchsorted(CUTS, NORMAL.y)
     [
         ({"selection": mm.Strata(CUTS, probs=PROBS[::-1]), "method": "cml"}, "probs= does not fit the data"),
         ({"selection": mm.Strata(CUTS, ["x"], dict(enumerate(PROBS)) | {(0, "1"): 0.9})}, "match no stratum"),
-        ({"data": NORMAL.assign(s=INTERVAL), "selection": mm.Strata(by="s")}, "outcome depends on 's'"),
+        ({"data": NORMAL.assign(s=INTERVAL), "selection": mm.Strata(by="s"), "method": "sw"}, "outcome depends on 's'"),
         ({"formula": "y ~ z", "auxiliary": "~ x", "method": "el2"}, "outcome depends on 'x'"),
         ({"method": "el1", "auxiliary_params": [0.5, 0.2]}, "disagrees with the same model"),
-        ({"data": SMOOTH, "selection": "~ I(y > 1)"}, "too abruptly"),
+        ({"data": SMOOTH, "selection": "~ I(y > 1)", "method": "sw"}, "too abruptly"),
         ({"data": NORMAL.assign(i=np.arange(1000) // 4), "selection": mm.Strata(CUTS, "i")}, "Make by= coarser"),
         (
             {
@@ -271,18 +272,18 @@ def test_doubtful_fits_warn(arguments, message):
         ({"selection": mm.Strata(CUTS, by="z_full")}, "more than 2,000 strata"),
         ({"selection": mm.Strata([0, 100])}, "No row falls in"),
         ({"selection": "~ 0"}, "no terms"),
-        ({"data": SMOOTH, "selection": "~ bs(y, df=4)"}, "defined for every value"),
+        ({"data": SMOOTH, "selection": "~ bs(y, df=4)", "method": "sw"}, "defined for every value"),
         ({"data": BINARY, "selection": mm.Strata([0, 1])}, "Remove cuts="),
         (
             {"data": BINARY.assign(z=BINARY.z_full.where(BINARY.z.notna() | (BINARY.y == 1))), "selection": "~ y"},
             "Strata",
         ),
         ({"data": NORMAL.assign(y=NORMAL.y.where(NORMAL.index > 0))}, "outcome must be known"),
-        ({"data": NORMAL.assign(y=NORMAL.x + NORMAL.z_full)}, "predict 'y' exactly"),
+        ({"data": NORMAL.assign(y=NORMAL.x + NORMAL.z_full), "method": "sw"}, "predict 'y' exactly"),
         ({"auxiliary": "~ y"}, "cannot hold the outcome"),
         ({"auxiliary": "~ z"}, "'z' is used in auxiliary="),
         ({"method": "el1", "auxiliary_params": {"x": 1}}, "a number for each of"),
-        ({"data": NORMAL.dropna(), "selection": KNOWN, "auxiliary": "~ x"}, "phase 2 alone"),
+        ({"data": NORMAL.dropna(), "selection": KNOWN, "auxiliary": "~ x", "method": "el5"}, "phase 2 alone"),
     ],
 )
 def test_impossible_fits_are_refused(arguments, message):

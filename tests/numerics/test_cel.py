@@ -83,7 +83,7 @@ def heteroscedastic(n, dimensions):
 @pytest.mark.parametrize("dimensions", [1, 3])
 def test_bounded_centres_are_close_to_exact(dimensions):
     data, formula = heteroscedastic(5000, dimensions)
-    bounded, exact = mm.fit(formula, data), mm.fit(formula, data, exact=True)
+    bounded, exact = mm.fit(formula, data, method="cel"), mm.fit(formula, data, exact=True)
     assert bounded._report.neighbourhoods.centres < 2500 and exact._report.neighbourhoods.centres == 5000
     assert ((bounded.params - exact.params).abs() < 0.05 * exact.bse).all()
     assert_allclose(bounded.bse, exact.bse, rtol=0.02)

@@ -22,13 +22,14 @@ def test_every_method_bootstraps(name, method):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_bootstrap_and_sandwich_agree_for_each_default(name):
+def test_bootstrap_and_sandwich_agree_for_the_first_method_of_each_problem(name):
     example = EXAMPLES[name]
+    first = {"method": next(iter(example.problem.methods)), "cov_type": "sandwich"}
     if name == "dropout":
         # Han's design has weights of 34, with which one subject can carry most of a standard error.
-        results = mm.fit("y ~ x + t", dropout(1000), groups="id", time="t", mechanism="mar")
+        results = mm.fit("y ~ x + t", dropout(1000), groups="id", time="t", mechanism="mar", **first)
     else:
-        results = example.fit(example.data(n=1000))
+        results = example.fit(example.data(n=1000), **first)
     again = results.bootstrap(300, n_jobs=2)
     assert again.n_failed <= 3
     assert_allclose(again.bse, results.bse, rtol=0.15)

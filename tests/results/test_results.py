@@ -94,7 +94,8 @@ def test_a_local_function_survives_pickling():
 
 
 def test_summary_states_what_was_done():
-    text = " ".join(str(mm.fit("gsi ~ age + girl", mm.datasets.load("bsi-sim"), surrogate="~ bgsi").summary()).split())
+    results = mm.fit("gsi ~ age + girl", mm.datasets.load("bsi-sim"), surrogate="~ bgsi", method="cel-aipw")
+    text = " ".join(str(results.summary()).split())
     for phrase in (
         "Problem: Missing outcome",
         "Method: cel-aipw",
@@ -148,7 +149,7 @@ def test_latex_compiles(awkward, tmp_path):
 
 
 def test_compare_matches_terms_by_name():
-    small, large = mm.fit("y ~ x1", DATA, method="cc"), mm.fit("y ~ x2 + x1", DATA)
+    small, large = mm.fit("y ~ x1", DATA, method="cc"), mm.fit("y ~ x2 + x1", DATA, method="cel-aipw")
     comparison = mm.compare(small, large)
     frame = comparison.to_frame().set_index(["fit", "term"])
     assert frame.estimate["cel-aipw", "x1"] == large.params["x1"] and ("cc", "x2") not in frame.index

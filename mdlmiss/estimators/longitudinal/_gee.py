@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss._wording import counted
+from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._agreement import AGREES_ABOVE, agreement
 from mdlmiss.estimators._common import complete_rows, regression
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, visit_order
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics import _gee
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sandwich
-from mdlmiss.numerics._types import Matrix, Rows
+from mdlmiss.numerics._types import Mask, Matrix, Rows
 
 MOST_VISITS = 40
 _FEW_SUBJECTS = 10
@@ -30,8 +31,44 @@ _CORRELATIONS: dict[str, tuple[_gee.Estimator, str]] = {
 
 
 def gee(spec: Spec, report: Report) -> Estimate:
-    """Generalised estimating equations, with the sandwich covariance."""
+    """Generalised estimating equations, with the sandwich covariance.
+
+    A working correlation trusts the mean too. If a covariate takes its own course in each subject, only independence
+    estimates the ordinary regression whatever the truth. A default then keeps the correlation only if the two agree.
+    """
     name = spec.choice("correlation", ("exchangeable", "independence", "ar1", "unstructured"))
+    if spec.chosen or "correlation" in spec.options or not (varying := _varies_within_subjects(spec)).any():
+        return _fit(spec, report, name)
+    flaw = None if (correlated := _fit(spec, Report(), name)).converged else "did not converge"
+    if correlated.converged:
+        found = agreement(correlated, _fit(spec, Report(), "independence"), varying)
+        terms = quoted(np.array(spec.design.names)[varying], 3)
+        if found.pvalue < AGREES_ABOVE:
+            flaw = f"disagreed with it for {terms} ({found.shown}): effects within and between subjects differ"
+        else:
+            report.notes.append(
+                f"The working correlation assumes that {terms} has the same effect within subjects as between them, "
+                f"which the data do not contradict ({found.shown}). correlation='independence' does not."
+            )
+    if flaw:
+        report.notes.append(f"The working correlation is independence, because the exchangeable fit {flaw}.")
+    return _fit(spec, report, "independence" if flaw else name)
+
+
+def _varies_within_subjects(spec: Spec) -> Mask:
+    """Flag the columns that hold a variable which is neither constant within subjects nor set by the visit."""
+    assert spec.groups is not None and spec.time is not None
+    if not (names := spec.design.formula.variables):
+        return np.zeros(1, dtype=bool)
+    table = pd.DataFrame({name: spec.table[name].values[spec.complete] for name in names})
+    by_subject, by_visit = (
+        (table != table.groupby(codes[spec.complete]).transform("first")).any()
+        for codes in (spec.groups.codes, spec.time.codes)
+    )
+    return spec.design.encoder.involves([name for name in names if by_subject[name] and by_visit[name]])
+
+
+def _fit(spec: Spec, report: Report, name: str) -> Estimate:
     whole, spec = spec, complete_rows(spec, report)
     assert spec.groups is not None and spec.time is not None
     if np.bincount(spec.groups.codes).max() == 1:

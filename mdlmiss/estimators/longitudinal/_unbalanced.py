@@ -11,9 +11,11 @@ from mdlmiss.estimators._augmented import with_model_based_cov
 from mdlmiss.estimators._cel import (
     KernelVariables,
     TooThin,
+    Unsuited,
     give_way,
     kernel_variables,
     pinned_bandwidth,
+    require_variation,
     run_cel,
 )
 from mdlmiss.estimators._common import complete_rows, leverage_of, regression
@@ -35,7 +37,7 @@ def cel(spec: Spec, report: Report) -> Estimate:
     """CEL on each subject's observed residuals: Han, Song and Wang (2014), sections 2.1 and 4."""
     try:
         return _cel(complete_rows(spec, report), report)
-    except TooThin as reason:
+    except Unsuited as reason:
         give_way(spec, report, "gee", reason)
         if not has_schedule(spec):
             report.notes.append(f"Subjects share no schedule of visits. {SCHEDULE_ADVICE}")
@@ -59,6 +61,7 @@ def _cel(spec: Spec, report: Report) -> Estimate:
     x, y = panel.wide(spec.design.matrix), np.nan_to_num(panel.wide(spec.y))
     x = np.where(used[:, :, None], x, spec.design.matrix.mean(axis=0))
     residuals = Residuals(x, y, used.astype(float), spec.family.link, moments)
+    require_variation(spec, cells, y, used)
     fit = run_cel(spec, report, residuals, cells, pilot.params, np.ones(len(y)))
     kept = used.any(axis=1)
     report.n_groups = int(kept.sum())

@@ -22,6 +22,7 @@ from mdlmiss.estimators._common import (
     record_glm,
 )
 from mdlmiss.estimators._el import by_el, by_root, glm_part
+from mdlmiss.estimators._mean_checks import warn_if_mean_is_wrong
 from mdlmiss.estimators.covariate._expectation import expected_score
 from mdlmiss.estimators.covariate._setting import incomplete_block
 from mdlmiss.formula._sampling import Known
@@ -97,6 +98,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
             parts.append(part)
         estimate = estimator(_Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing))
         _compare(spec, report, estimate, cases)
+        warn_if_mean_is_wrong(spec, report)
         if (el := estimate.likelihood) and estimate.converged and el.pvalue < _FALSE_ALARMS:
             report.warnings.append(
                 "The over-identification test rejects at the 1% level, so the regression or a working model is "
@@ -232,3 +234,10 @@ def acc2(at: _Setting) -> Estimate:
     shift = residual_after(scores, k) - scores
     system = replace(at.system, parts=[*at.system.parts, Part(["cc"], [], lambda: {"cc": lambda: shift})])
     return by_root(at.spec, system, ["cc"], ["beta"])
+
+
+def cc(spec: Spec, report: Report) -> Estimate:
+    estimate = complete_cases(spec, report)
+    if not spec.complete.all():
+        warn_if_mean_is_wrong(spec, report)
+    return estimate

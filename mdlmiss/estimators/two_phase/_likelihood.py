@@ -42,7 +42,7 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
     "sw" are the design's: Che (2020), eqs. (3.1) to (3.4). With h = a (y - m(a' theta)), "u" is
     E(h / pi | covariates, selected), eq. (4.3). Where some outcomes cannot be selected, m is replaced by the
     auxiliary model's mean over the others, which makes it the v of eq. (4.12). "residual" is the score for a
-    row's own linear predictor.
+    row's own linear predictor, and "skipped" the number of rows with such outcomes that it stands for.
     """
     rows = np.flatnonzero(spec.complete)
     x, y, normal = spec.design.matrix[rows], spec.y[rows], spec.family.name == "gaussian"
@@ -83,9 +83,13 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
             gap = (eta if normal else expit(eta)) - target
             return a * (gap * given.ratio.sum(axis=1) + sigma * given.first.sum(axis=1))[:, None]
 
-        return {"s1": s1, "residual": residual, "loglik": loglik, "u": u, **selection.scores(design, given.ratio)}
+        def skipped() -> Matrix:
+            return (np.exp(-given.log_selected) - given.ratio.sum(axis=1))[:, None]
 
-    return Part(["s1", "residual", "loglik", "u", "s2", "sw"], [*indices, *selection.indices], moments, rows)
+        own = {"s1": s1, "residual": residual, "loglik": loglik, "u": u, "skipped": skipped}
+        return {**own, **selection.scores(design, given.ratio)}
+
+    return Part(["s1", "residual", "loglik", "u", "skipped", "s2", "sw"], [*indices, *selection.indices], moments, rows)
 
 
 def auxiliary_scores(spec: Spec, a: Matrix, spreads: int) -> Part:

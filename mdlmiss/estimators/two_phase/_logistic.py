@@ -135,5 +135,10 @@ def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         return _outcome.levels(eta) if binary else _outcome.nodes(eta, sigma, points, log_weights)
 
+    def ranks(eta: Vector, sigma: Vector) -> Vector:
+        # The probability is taken to be constant between nodes, and the normal law is integrated exactly.
+        ends = np.pad((points[:, 1:] + points[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        return _outcome.ranks(spec.y[selected], eta, sigma, ends, probabilities(fitted))
+
     part = Part(["selection", "sw", "s2"], [Index("alpha", everyone)], phase_one)
-    return Selection(root @ model.params, model.mean, True, pieces, indices, probabilities, scores, part)
+    return Selection(root @ model.params, model.mean, True, pieces, indices, probabilities, scores, ranks, part)

@@ -7,7 +7,7 @@ standardised outcome (y - mu for a binary one), each piece has a mass and partia
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr
+from scipy.special import expit, log_expit, log_ndtr, ndtr
 
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
 
@@ -62,3 +62,12 @@ def nodes(eta: Vector, sigma: Vector, points: Matrix, log_weights: Matrix) -> Pi
     t = (points - eta[:, None]) / sigma[:, None]
     mass, unit = _scaled(log_weights - 0.5 * t * t - np.log(sigma)[:, None] - _LOG_ROOT_2PI, True)
     return Pieces(mass, mass * t, mass * (t * t - 1), unit[:, 0])
+
+
+def ranks(y: Vector, eta: Vector, sigma: Vector, ends: Array, prob: Matrix) -> Vector:
+    """Return a normal outcome's distribution function given selection, with probability `prob` between `ends`."""
+    whole, below = (
+        (prob * np.diff(ndtr((np.minimum(ends, top) - eta[:, None]) / sigma[:, None]))).sum(axis=1)
+        for top in (np.inf, y[:, None])
+    )
+    return np.divide(below, whole, out=(y > eta).astype(float), where=whole > 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdlmiss.estimators.two_phase._outcome import Pieces
 from mdlmiss.numerics._system import Index, Part
-from mdlmiss.numerics._types import Mask, Matrix, Vector
+from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,12 @@ class Selection:
     probabilities : from the indices' values to the probability of each piece, (m, Q).
     scores : from the indices' values and mass / P(selected) to the selected rows' part of the moments
         "s2", the conditional likelihood's score for alpha, and "sw", the Scott-Wild difference.
+    ranks : from the linear predictor and sigma to each normal outcome's distribution function, given selection.
     phase_one : the moments "selection", the score of the indicators, and its part of "sw" and perhaps "s2".
     known : whether `alpha` holds values known by design.
     pinned : what the bootstrap must keep of the design.
+    stratum : every row's stratum, if the design has strata.
+    skipped : the rows that had no chance of selection for their outcome alone.
     """
 
     alpha: Vector
@@ -36,9 +39,12 @@ class Selection:
     indices: Sequence[Index]
     probabilities: Callable[[Sequence[Vector]], Matrix]
     scores: Callable[[Sequence[Vector], Matrix], Mapping[str, Callable[[], Matrix]]]
+    ranks: Callable[[Vector, Vector], Vector]
     phase_one: Part
     known: bool = False
     pinned: Mapping[str, object] = field(default_factory=dict)
+    stratum: Rows | None = None
+    skipped: Mask | None = None
 
     @property
     def has_zeros(self) -> bool:

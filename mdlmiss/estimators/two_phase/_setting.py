@@ -13,6 +13,7 @@ from mdlmiss.estimators._common import check_glm, working_design
 from mdlmiss.estimators._el import by_el, by_root
 from mdlmiss.estimators.two_phase._auxiliary import auxiliary_model
 from mdlmiss.estimators.two_phase._design import build_selection, check_sample, selection_variables
+from mdlmiss.estimators.two_phase._fit_test import check_distribution
 from mdlmiss.estimators.two_phase._likelihood import auxiliary_scores, phase_two
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.estimators.two_phase._strata import KnownUse
@@ -93,6 +94,8 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
         system, converged = system.maximise("loglik", ["s1"], ["beta"])
     if outside and converged and not selected.all():
         _test_outside(spec, report, system, outside)
+    if converged and not pilot.separated and (selection.has_zeros or (selection.prob < 1).any()):
+        check_distribution(spec, report, system, selection)
     return Setting(spec, report, system, selection, pilot.separated)
 
 
@@ -137,5 +140,5 @@ def _warn_if_fragile(report: Report, estimate: Estimate) -> None:
     if fit is not None and fit.has_ratios and (p := fit.pvalue) < 0.01:
         report.warnings.append(
             f"The moments conflict (over-identification test, p = {p:.1g}), so a model may be wrong and the "
-            "estimate biased. Check the model, and compare with method='sw'."
+            "estimate biased. Check the model, and compare with method='sw' or 'raking'."
         )

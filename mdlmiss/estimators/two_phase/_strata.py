@@ -125,7 +125,12 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
             return _outcome.levels(eta, possible)
         return _outcome.intervals(eta, sigma, layout.cuts, possible)
 
+    def ranks(eta: Vector, sigma: Vector) -> Vector:
+        ends = np.concatenate([[-np.inf], layout.cuts, [np.inf]])
+        return _outcome.ranks(spec.y[selected], eta, sigma, ends, table.T[cell])
+
     part = Part(["selection", "sw"], [Index("alpha", everyone, 0.1)], phase_one)
-    return Selection(
-        alpha, prob, possible, pieces, indices, np.column_stack, scores, part, is_known, {"strata": settled}
-    )
+    stratum = np.ravel_multi_index((layout.interval, layout.cell), table.shape)
+    skipped = (prob == 0) & (table.max(axis=0)[layout.cell] > 0)
+    selection = Selection(alpha, prob, possible, pieces, indices, np.column_stack, scores, ranks, part, is_known)
+    return replace(selection, pinned={"strata": settled}, stratum=stratum, skipped=skipped)

@@ -1,12 +1,12 @@
 """Inverse probability weighting of a two-phase sample."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdlmiss._records import Estimate, Report, Weighting
-from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import warn_if_tiny, weighted_regression, working_design
+from mdlmiss.estimators._common import Unrepresented, warn_if_tiny, weighted_regression, working_design
 from mdlmiss.estimators.two_phase._design import build_selection, check_sample
 from mdlmiss.estimators.two_phase._logistic import fit_selection
 from mdlmiss.formula._parse import Formula
@@ -27,29 +27,45 @@ class _Fractions(Probability):
         return (self.observed - self.values)[:, None] * (self.strata @ effect)
 
 
-def weighted(spec: Spec, report: Report) -> Estimate:
+@dataclass(frozen=True)
+class DesignWeights:
+    """`strata` has a column for each stratum that was sampled in part, or each term of a logistic design."""
+
+    probability: Probability
+    strata: Matrix
+    pinned: Mapping[str, object]
+
+
+def design_weights(spec: Spec, report: Report, method: str) -> DesignWeights:
     check_sample(spec, report)
-    selected, pinned = spec.complete, {}
+    selected = spec.complete
     if isinstance(spec.selection, Formula) and not selected.all():
         model = fit_selection(spec, report, spec.selection)[1]
-        probability = Probability(selected, model.mean, model)
+        found = DesignWeights(Probability(selected, model.mean, model), model.x, {})
         warn_if_tiny(report, model.mean)
     else:
         selection = build_selection(spec, report, known="fix")
         if (never := selection.prob == 0).any():
-            raise MdlmissError(
-                f"'ipw' cannot stand in for {spec.table.describe_rows(never)} in a stratum of probability 0. "
+            raise Unrepresented(
+                f"'{method}' cannot stand in for {spec.table.describe_rows(never)} in a stratum of probability 0. "
                 "Use method='sw' or 'cml', or merge the stratum with another."
             )
         if selected.all() and selection.has_zeros:
-            raise MdlmissError("'ipw' cannot stand in for a stratum of probability 0. Use method='sw' or 'cml'.")
-        strata, pinned = selection.phase_one.indices[0].design, dict(selection.pinned)
-        if np.any(selected @ strata == 1):
+            raise Unrepresented(f"'{method}' cannot stand in for a stratum of probability 0. Use method='sw' or 'cml'.")
+        estimated = selection.phase_one.indices[0].design
+        if np.any(selected @ estimated == 1):
             report.warnings.append(
                 "A single selected row stands in for a whole stratum, so the standard errors miss that stratum's "
                 "variation. Merge it with another."
             )
-        probability = _Fractions(selected, selection.prob, None, strata)
+        assert selection.stratum is not None
+        strata = selection.stratum[:, None] == np.unique(selection.stratum[selected & (selection.prob < 1)])
+        found = DesignWeights(_Fractions(selected, selection.prob, None, estimated), strata, selection.pinned)
     balance = working_design(spec.default_model("balance"), spec.table, lenient=True)
-    report.weightings.append(Weighting(selected, probability.values, balance.names, balance.matrix))
-    return replace(weighted_regression(spec, report, probability), pinned=pinned)
+    report.weightings.append(Weighting(selected, found.probability.values, balance.names, balance.matrix))
+    return found
+
+
+def weighted(spec: Spec, report: Report) -> Estimate:
+    design = design_weights(spec, report, "ipw")
+    return replace(weighted_regression(spec, report, design.probability), pinned=design.pinned)

@@ -85,11 +85,16 @@ def _strata(cuts: Sequence[float], probs: Sequence[float]) -> dict[str, Strata]:
 
 
 _POSITIVE, _ZERO = [0.3, 0.05, 0.5], [0.3, 0, 0.5]
-_FITS_POSITIVE = _fits("gaussian", [*_FOUR, "ipw"], _strata(_CUTS, _POSITIVE))
+_FITS_POSITIVE = _fits("gaussian", [*_FOUR, "ipw", "raking"], _strata(_CUTS, _POSITIVE))
 # The regression of y on x alone: the mean of z rises by 0.1 phi(0.44) / Phi(-0.44) with each level of x.
 _FITS_POSITIVE["el1 known"] = _FITS_POSITIVE["el2 known"] | {"method": "el1", "auxiliary_params": [-0.10975, 1.10975]}
 _FITS_POSITIVE["cc"] = _FITS_POSITIVE["cml est"] | {"method": "cc"}
-_FITS_ZERO = _fits("gaussian", _FOUR, _strata(_CUTS, _ZERO))
+_DEFAULTS = {
+    "default": _FITS_POSITIVE["sw est"] | {"method": None},
+    "default auxiliary": _FITS_POSITIVE["el5 est"] | {"method": None},
+}
+_FITS_POSITIVE |= _DEFAULTS
+_FITS_ZERO = _fits("gaussian", _FOUR, _strata(_CUTS, _ZERO)) | _DEFAULTS
 
 _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, str]] = {
     "3.1": (

@@ -56,7 +56,8 @@ DESIGNS = {
         _fits("x1 + x2", ["cel-aipw", "cel-ipw", "aipw", "ipw", "han", "clq", "qzl"])
         | {
             "cc": {"formula": "y ~ x1 + x2", "method": "cc"},
-            "cel full data": {"formula": "y_full ~ x1 + x2"},
+            "cel full data": {"formula": "y_full ~ x1 + x2", "method": "cel"},
+            "default": {"formula": "y ~ x1 + x2", "surrogate": "~ s"},
         },
         200,
         f"Han (2013), Tables 2.1 (n = 200) and 2.2 (n = 800), with constant working variance. {_SCENARIOS}",

@@ -32,7 +32,7 @@ _SCENARIOS = {
 }
 _DROPOUT = {"formula": "y ~ k + x2 + x3", "groups": "id", "time": "k"}
 _METHODS = {
-    "cel-aipw": {},
+    "cel-aipw": {"method": "cel-aipw"},
     "aipw": {"method": "aipw"},
     "aipw estimated": {"method": "aipw", "covariance": "estimated"},
 }
@@ -51,10 +51,11 @@ def _visits(rng: np.random.Generator, n: int, *, balanced: bool = False) -> pd.D
 _VISITS = {"formula": "y ~ b + d + t + d:t", "groups": "id", "time": "t", "mechanism": "mcar"}
 _TRUTH = {"Intercept": 0.5, "b": 0.5, "d": 1, "t": 0.3, "d:t": 0.3}
 _CEL_AND_GEE = {
-    "cel": _VISITS,
+    "cel": _VISITS | {"method": "cel"},
     "gee ar1": _VISITS | {"method": "gee", "correlation": "ar1"},
     "gee exchangeable": _VISITS | {"method": "gee"},
     "cc": _VISITS | {"method": "cc"},
+    "default": _VISITS,
 }
 
 DESIGNS = {
@@ -66,7 +67,8 @@ DESIGNS = {
             for label, method in _METHODS.items()
             for scenario, models in _SCENARIOS.items()
         }
-        | {"ipw both": _DROPOUT | _RIGHT | {"method": "ipw"}, "cc": _DROPOUT | {"method": "cc"}},
+        | {"ipw both": _DROPOUT | _RIGHT | {"method": "ipw"}, "cc": _DROPOUT | {"method": "cc"}}
+        | {"default": _DROPOUT | _RIGHT},
         800,
         "Han (2013), Table 3.1 (n = 200 and 800), which gives root mean square errors, shown as its sd. "
         "A label ends with the working model that is right.",
