@@ -135,6 +135,7 @@ class Neighbourhoods:
 class Report:
     """Collects, while an estimator runs, what the summary and the diagnostics will say.
 
+    `n_outcomes` counts the outcomes used, where the estimate's rows include missed visits.
     `fallback` names the method used in place of the one asked for. `choice` says why a default is what it is, and
     `tried` holds the fit that it set aside. A method that trusts the model leaves a `doubt`, to ask what speaks
     against it.
@@ -148,6 +149,7 @@ class Report:
     weightings: list[Weighting] = field(default_factory=list)
     neighbourhoods: Neighbourhoods | None = None
     n_incomplete: int = 0
+    n_outcomes: int | None = None
     n_groups: int | None = None
     fallback: str | None = None
     choice: str | None = None

@@ -15,7 +15,7 @@ from mdlmiss.estimators._cel import (
     require_variation,
     run_cel,
 )
-from mdlmiss.estimators._common import precision_at, regression, require_independent_rows
+from mdlmiss.estimators._common import precision_at, regression, require_independent_rows, show_correlation
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._leverage import Leverage
@@ -39,6 +39,7 @@ class Units:
     augmentation: Augmentation
     labels: pd.Index
     clusters: Rows | None
+    visits: pd.Index | None = None
 
     def estimate(self, spec: Spec, params: Vector, linear: Linearised, converged: bool, kind: str = "") -> Estimate:
         """Add the working models' terms that the covariance of this `kind` calls for."""
@@ -72,6 +73,23 @@ def _as_estimate(spec: Spec, units: Units, model: Glm) -> Estimate:
     return units.estimate(spec, model.params, linear, model.converged and not model.separated)
 
 
+def _estimated_covariance(report: Report, pearson: Matrix, visits: pd.Index | None) -> Matrix | None:
+    """Return the residuals' covariance, unless it is singular, and show it."""
+    cov, (subjects, count) = pearson.T @ pearson / len(pearson), pearson.shape
+    size = np.sqrt(np.diag(cov))
+    if size.min() < 1e-6 * size.max() or np.linalg.eigvalsh(cov / np.outer(size, size))[0] < 1e-8:
+        report.warnings.append("The estimated working covariance is singular, so the identity was used instead.")
+        return None
+    report.facts["Working covariance"] = "unstructured, estimated from the augmented residuals"
+    show_correlation(report, cov / np.outer(size, size), visits)
+    if subjects < 10 * count:
+        report.warnings.append(
+            f"The working covariance of {count} visits is barely estimated from {subjects} subjects. The standard "
+            "errors do not allow for that, and may be much too small. Use covariance='identity'."
+        )
+    return cov
+
+
 def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate:
     """Solve sum_j D_j' V_j^-1 g_j = 0: AIPW, Han (2013) eq. (2.3), or IPW if nothing augments g."""
     model = _independence_fit(spec, report, units)
@@ -79,8 +97,9 @@ def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate
         return _as_estimate(spec, units, model)
     family, outcome = spec.family, units.augmentation.outcome
     pearson = ((model.y - model.mean) / np.sqrt(family.variance(model.mean))).reshape(outcome.shape)
-    precision = inverse(pearson.T @ pearson / len(pearson))
-    report.facts["Working covariance"] = "unstructured, estimated from the augmented residuals"
+    if (cov := _estimated_covariance(report, pearson, units.visits)) is None:
+        return _as_estimate(spec, units, model)
+    precision = inverse(cov)
 
     def linearised(params: Vector) -> Linearised:
         eta = units.x @ params

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mdlmiss._records import Estimate, Fitted, Report, Weighting
 from mdlmiss._wording import counted, quoted
@@ -252,3 +253,8 @@ def weighted_regression(spec: Spec, report: Report, probability: Probability) ->
     scores = model.scores
     influence = (scores + probability.propagate(-scores)) @ model.bread
     return conclude(spec, model.params, influence, model.converged and not model.separated, probability.weights)
+
+
+def show_correlation(report: Report, correlation: Matrix, visits: pd.Index | None) -> None:
+    cells = np.where(np.isnan(correlation), "", np.char.mod("%.2f", correlation))
+    report.tables["Working correlation"] = pd.DataFrame(cells, index=visits, columns=visits)

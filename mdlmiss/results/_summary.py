@@ -4,6 +4,9 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from mdlmiss._records import Fitted
+from mdlmiss.estimators._table import DROPOUT, UNBALANCED
+from mdlmiss.estimators.longitudinal._panel import has_schedule
+from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._inference import coefficient_table
 
@@ -41,7 +44,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
         facts["Valid if"] = report.assumption or method.assumption
         if spec.simulated:
             facts["Data"] = "simulated"
-    facts["Observations"] = _counts(results)
+    facts |= _counts(results)
     for key, title in WORKING_TITLES.items():
         if models := [model for model in report.working if model.key == key]:
             facts[title] = _describe(models)
@@ -64,13 +67,33 @@ def summarise(results: "Results", alpha: float) -> Summary:
     return Summary(title, [*sections, Section(paragraphs=remarks)])
 
 
-def _counts(results: "Results") -> str:
+def _counts(results: "Results") -> dict[str, str]:
     text = f"{results.nobs:,} used"
     if results._analysis is not None:
+        if results.problem in (DROPOUT.title, UNBALANCED.title):
+            return _visits(results._analysis.spec, results._report.n_outcomes or results.nobs, results.n_groups or 0)
         text += f", {results.n_incomplete:,} incomplete"
         if groups := results._analysis.spec.groups:
             text += f"; {results.n_groups:,} subjects or clusters ('{groups.name}')"
-    return text
+    return {"Observations": text}
+
+
+def _visits(spec: Spec, used: int, subjects: int) -> dict[str, str]:
+    """Account for every row of the data, and for every scheduled visit."""
+    assert spec.groups is not None and spec.time is not None
+    rows, seen, everyone = len(spec.y), int(spec.observed.sum()), len(spec.groups)
+    parts = {"outcomes used": used, "set aside": seen - used, "blank": rows - seen}
+    split = " + ".join(f"{count:,} {what}" for what, count in parts.items() if count)
+    facts = {
+        "Observations": f"{rows:,} rows" + (", all used" if used == rows else f" = {split}"),
+        "Subjects": f"{everyone:,} ('{spec.groups.name}')" + f", of whom {subjects:,} used" * (subjects < everyone),
+    }
+    if has_schedule(spec):
+        planned = everyone * len(spec.time)
+        facts["Visits"] = (
+            f"{everyone:,} x {len(spec.time):,} = {planned:,} = {seen:,} attended + {planned - seen:,} missed"
+        )
+    return facts
 
 
 def _describe(models: list[Fitted]) -> str:

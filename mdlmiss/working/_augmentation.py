@@ -8,6 +8,7 @@ import numpy as np
 
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._probability import Probability
 
@@ -18,11 +19,20 @@ def at_risk(observed: Mask, visit: int) -> Mask | slice:
 
 
 @dataclass(frozen=True)
+class Pooled:
+    """One model for several `visits`. Its rows are those at risk at the first, then at the next, and so on."""
+
+    visits: Sequence[int]
+    probability: Probability
+
+
+@dataclass(frozen=True)
 class Retention:
     """For each visit, the probability of being seen among those at risk. `observed` is (N, K)."""
 
     observed: Mask
     stages: Sequence[Probability]
+    pooled: Pooled | None = None
 
     @cached_property
     def weights(self) -> Matrix:
@@ -37,15 +47,25 @@ class Retention:
         blocks = [np.zeros((len(self.observed), stage.scores.shape[1])) for stage in self.stages]
         for visit, (block, stage) in enumerate(zip(blocks, self.stages, strict=True)):
             block[at_risk(self.observed, visit)] = stage.scores
-        return np.hstack(blocks)
+        return np.hstack([*blocks, *([self._by_subject(self.pooled.probability.scores)] if self.pooled else [])])
+
+    def _by_subject(self, rows: Matrix) -> Matrix:
+        assert self.pooled is not None
+        subjects = [np.arange(len(self.observed))[at_risk(self.observed, visit)] for visit in self.pooled.visits]
+        return sum_by(rows, np.concatenate(subjects), len(self.observed))
 
     def propagate(self, log_sensitivity: Array) -> Matrix:
         """Account for the fits, given a statistic's derivative (N, K, p) in the log of each weight."""
         rows, later = (np.zeros(log_sensitivity.shape[::2], order="F") for _ in range(2))
+        shared = []
         for visit in reversed(range(len(self.stages))):
             later -= log_sensitivity[:, visit]
             risk = at_risk(self.observed, visit)
             rows[risk] += self.stages[visit].propagate(later[risk])
+            if self.pooled and visit in self.pooled.visits:
+                shared.append(later[risk].copy())
+        if self.pooled:
+            rows += self._by_subject(self.pooled.probability.propagate(np.vstack(shared[::-1])))
         return rows
 
 

@@ -131,7 +131,7 @@ def test_dropout_cel_and_theorem_three_agree_with_a_transcription():
 def test_gallstone(study):
     model = {"data": study("gallstone"), "missing": "~ bsc + trt + history(chol)", **GALLSTONE}
     assert_allclose(mm.fit(**model, method="aipw").params, [91.438145, 0.649426, 0.494566, 0.300478], atol=1e-5)
-    results = mm.fit(**model)
+    results = mm.fit(**model, method="cel-aipw")
     assert (results.problem, results.method, results.n_groups, results.n_incomplete) == ("Dropout", "cel-aipw", 103, 71)
     assert (abs(results.params - [97.122, 0.627, 0.624, 0.097]) < 0.5 * np.array([12.851, 0.053, 0.210, 0.288])).all()
     assert not any(label.startswith("month=6") for label in results.working_models["missing"].params.index)
@@ -139,7 +139,7 @@ def test_gallstone(study):
 
 def test_kenya(study):
     model = {"data": study("kenya"), "mechanism": "mcar", **KENYA}
-    gee, cel = mm.fit(**model, method="gee"), mm.fit(**model)
+    gee, cel = mm.fit(**model, method="gee"), mm.fit(**model, method="cel")
     assert_allclose(gee.params, [11.44, 0.149, 0.007, 0.247, 0.567, 0.954, -0.060, 0.405, -0.227], atol=1e-3)
     assert_allclose(gee.bse, [1.072, 0.082, 0.004, 0.045, 0.180, 0.142, 0.186, 0.204, 0.187], atol=1.5e-3)
     published = [11.53, 0.119, 0.009, 0.241, 0.511, 0.885, 0.119, 0.538, -0.019]
@@ -244,7 +244,7 @@ def test_gee_is_that_of_statsmodels(correlation, structure):
 def test_a_rare_extra_visit_is_set_aside_and_its_subject_kept():
     data = draw("han-song-wang-1", 150)
     extra = pd.concat([data, data.iloc[[0]].assign(t=6)])
-    usual, results = (mm.fit("y ~ b + t", table, mechanism="mcar", **PANEL) for table in (data, extra))
+    usual, results = (mm.fit("y ~ b + t", table, mechanism="mcar", method="cel", **PANEL) for table in (data, extra))
     assert (results.n_groups, results.nobs) == (150, len(data))
     assert "1 outcome in rare visit patterns" in str(results.summary())
     assert_allclose(results.params, usual.params, atol=1e-5)
@@ -258,11 +258,14 @@ def test_irregular_times_and_long_series_fall_back_to_gee():
         results = mm.fit("y ~ t", data, mechanism="mcar", **PANEL)
         assert results.method == "gee" and results.nobs == len(data)
         assert "too thin for CEL" in str(results.summary())
+        assert ("scheduled visit" in " ".join(str(results.summary()).split())) == (data is irregular)
 
 
 def test_model_based_errors_approach_the_sandwich_where_nothing_is_smoothed():
     data = draw("han-song-wang-balanced", 4000).assign(y=lambda d: d.y - 0.5 * d.b)
-    sandwich, *others = (mm.fit("y ~ d * t", data, cov_type=c, **PANEL).bse for c in (None, "information", "efficient"))
+    sandwich, *others = (
+        mm.fit("y ~ d * t", data, method="cel", cov_type=c, **PANEL).bse for c in (None, "information", "efficient")
+    )
     assert_allclose(others, [sandwich, sandwich], rtol=0.03)
 
 
@@ -275,7 +278,7 @@ def varying(rng, n):
 
 
 def test_monte_carlo_with_a_binary_outcome_and_a_time_varying_covariate():
-    model = {"formula": "y ~ x + t", "family": "binomial", "mechanism": "mcar", **PANEL}
+    model = {"formula": "y ~ x + t", "family": "binomial", "mechanism": "mcar", "method": "cel", **PANEL}
     fits = {"plain": model, "moments": model | {"variance_moments": True}}
     table = mm.simulate(
         mm.SimulationDesign(varying, {"Intercept": -0.2, "x": 0.8, "t": 0.3}, fits, 500), reps=100
@@ -300,3 +303,59 @@ def test_other_problems_say_that_they_do_not_model_dropout():
         mm.fit("y ~ x + t", data.assign(x=data.x.mask(data.id < 20)), mechanism="mar", **PANEL)
     with pytest.warns(mm.MdlmissWarning, match="no model for dropout"):
         mm.fit("y ~ t + smooth(x)", data.dropna(), missing="~ history(y)", **PANEL)
+
+
+def many_visits(rng, n):
+    """Twelve visits, at each of which a few leave, the more so after a high outcome."""
+    a, t = np.arange(n)[:, None] % 2, np.arange(12)
+    y = a + 0.1 * t + rng.normal(size=(n, 1)) + 0.7 * rng.normal(size=(n, 12))
+    stays = rng.random((n, 11)) < expit(4 - 0.7 * y[:, :-1])
+    seen = np.logical_and.accumulate(np.column_stack([np.ones(n), stays]), axis=1)
+    columns = {"id": np.arange(n)[:, None], "t": t, "a": a, "y": np.where(seen, y, np.nan)}
+    return pd.DataFrame({name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()})
+
+
+def test_few_leavers_share_one_model_and_the_sandwich_accounts_for_it():
+    data = many_visits(np.random.default_rng(0), 80)
+    results = mm.fit("y ~ a + t", data, mechanism="mar", method="ipw", cov_type="sandwich", **PANEL)
+    assert not results.warnings and "One model, with an intercept for each" in " ".join(str(results.summary()).split())
+    data = data.assign(last=data.groupby("id").y.shift(), stays=1.0 * data.y.notna())
+    risk = data.dropna(subset="last").groupby("t").filter(lambda rows: not rows.stays.all())
+    pooled = smf.logit("stays ~ C(t) + a + last", risk).fit(disp=0)
+    assert_allclose(results.working_models["missing"].params, pooled.params, atol=1e-6)
+    x, z = sm.add_constant(data[["a", "t"]]).to_numpy(), pd.DataFrame(pooled.model.exog, risk.index).reindex(data.index)
+
+    def rows(theta):
+        prob = expit(z @ theta[3:]).fillna(1)
+        residual = (data.y - x @ theta[:3]).fillna(0) / prob.groupby(data.id).cumprod()
+        return np.hstack([x * residual.to_numpy()[:, None], z.fillna(0).mul(data.stays - prob, axis=0)])
+
+    assert_allclose(results.bse, stacked_errors(rows, all_params(results), data.id.to_numpy())[:3], rtol=1e-4)
+
+
+def test_monte_carlo_with_many_visits_and_few_leavers():
+    model = {"formula": "y ~ a + t", "mechanism": "mar", **PANEL}
+    fits = {method: model | {"method": method} for method in ("aipw", "cc")}
+    table = mm.simulate(mm.SimulationDesign(many_visits, {"a": 1, "t": 0.1}, fits, 100), reps=60).table
+    assert_valid(table.loc["aipw"])
+    assert table.bias["cc", "t"] < -table.sd["cc", "t"]
+
+
+@pytest.mark.filterwarnings("ignore:Intermittent gaps")
+def test_milk_has_sound_probabilities_and_counts_that_add_up(real):
+    model = {"formula": "protein ~ Diet + Time", "data": real("milk"), "groups": "Cow", "time": "Time"}
+    results = mm.fit(**model, mechanism="mar")
+    assert len(results.warnings) == 1 and results.diagnostics()["weights"].table["least probability"].min() > 0.1
+    assert abs(results.params["Time"] + 0.0206) < 1.5 * results.bse["Time"]  # nlme's mixed model; GEE has -0.0062
+    text = " ".join(str(results.summary()).split())
+    assert "1,337 rows = 1,263 outcomes used + 74 set aside" in text
+    assert "79 x 19 = 1,501 = 1,337 attended + 164 missed" in text
+    with pytest.warns(mm.MdlmissWarning, match="19 visits is barely estimated from 79 subjects"):
+        mm.fit(**model, mechanism="mar", method="aipw", covariance="estimated")
+
+
+def test_the_counts_include_blank_rows_and_subjects_never_seen():
+    data = dropout()
+    text, seen = " ".join(str(mm.fit("y ~ x", data, mechanism="mcar", **PANEL).summary()).split()), data.dropna()
+    assert f"750 rows = {len(seen)} outcomes used + {750 - len(seen)} blank" in text
+    assert f"250 ('id'), of whom {seen.id.nunique()} used" in text

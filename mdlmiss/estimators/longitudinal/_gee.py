@@ -9,13 +9,13 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._agreement import AGREES_ABOVE, agreement
-from mdlmiss.estimators._common import complete_rows, regression
+from mdlmiss.estimators._common import complete_rows, regression, show_correlation
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, visit_order
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics import _gee
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sandwich
-from mdlmiss.numerics._types import Mask, Matrix, Rows
+from mdlmiss.numerics._types import Mask, Rows
 
 MOST_VISITS = 40
 _FEW_SUBJECTS = 10
@@ -127,8 +127,3 @@ def _describe(spec: Spec, report: Report, name: str, fit: _gee.Gee, visits: _gee
             f"{counted(support, 'subject')}. The standard errors do not allow for that. Compare with "
             "correlation='independence'."
         )
-
-
-def show_correlation(report: Report, correlation: Matrix, visits: pd.Index) -> None:
-    cells = np.where(np.isnan(correlation), "", np.char.mod("%.2f", correlation))
-    report.tables["Working correlation"] = pd.DataFrame(cells, index=visits, columns=visits)
