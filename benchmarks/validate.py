@@ -62,15 +62,20 @@ STUDIES = {
 }
 
 
-def run(design, n, fits, keep):
-    saved = keep and keep / f"{design}-{n}.csv"
+def kept(study, keep, name):
+    """Return a study's table, from the folder `keep` if it was saved there."""
+    saved = keep and keep / f"{name}.csv"
     if saved and saved.exists():
         return pd.read_csv(saved, index_col=[0, 1])
-    table = mm.simulate(design, n=n, fits=fits, n_jobs=-1).table
+    table = study().table
     if saved:
         keep.mkdir(parents=True, exist_ok=True)
         table.to_csv(saved)
     return table
+
+
+def run(design, n, fits, keep):
+    return kept(lambda: mm.simulate(design, n=n, fits=fits, n_jobs=-1), keep, f"{design}-{n}")
 
 
 def listed(values, scale):
