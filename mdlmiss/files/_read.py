@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
@@ -27,6 +28,19 @@ _APPLIES_TO = {
     "skip_rows": {"text", "xlsx"},
     "encoding": {"text", *READSTAT} - {"SPSS portable"},
 }
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A file's table, with the warnings from reading it and the place of each record.
+
+    `places` is named "line" or "row" and counts as the user's editor does. For a format with neither, it is
+    named "record" and counts from 1.
+    """
+
+    frame: pd.DataFrame
+    notes: list[str]
+    places: pd.Index
 
 
 def read_table(
@@ -89,6 +103,37 @@ def read_table(
         If a value looks like a code for a gap, a numeric column holds text, a code page was assumed, or a
         row of totals or a footnote was left out.
     """
+    loaded = load(
+        path,
+        na_values=na_values,
+        keep_default_na=keep_default_na,
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        header_row=header_row,
+        skip_rows=skip_rows,
+        labels=labels,
+    )
+    for note in loaded.notes:
+        warnings.warn(note, MdlmissWarning, stacklevel=2)
+    return loaded.frame
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    na_values: NaValues = None,
+    keep_default_na: bool = True,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    skip_rows: Iterable[int] | None = None,
+    labels: bool = True,
+) -> Loaded:
+    """Read a file as read_table() does, but return the warnings instead of issuing them."""
     if not isinstance(path, str | os.PathLike):
         raise MdlmissError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     sep = "\t" if sep in ("\\t", "tab") else sep
@@ -115,6 +160,7 @@ def read_table(
             gaps = gaps_by_column(list(table.columns), na_values, keep_default_na)
             refuse_second_header(table, gaps)
             frame = to_frame(table, gaps, decimal, grid.sep, notes)
+            places = pd.Index(table.numbers, name=table.unit)
         else:
             frame = read_typed(
                 file,
@@ -125,6 +171,7 @@ def read_table(
                 labels=labels,
                 notes=notes,
             )
+            places = pd.RangeIndex(1, len(frame) + 1, name="record")
     except OSError as error:
         raise MdlmissError(
             f"{path}: cannot be opened ({error.strerror}). Check the path and its permissions, and close any "
@@ -132,9 +179,7 @@ def read_table(
         ) from None
     except MdlmissError as error:
         raise MdlmissError(f"{path}: {error}") from error.__cause__
-    for note in notes:
-        warnings.warn(f"{file.name}: {note}", MdlmissWarning, stacklevel=2)
-    return frame
+    return Loaded(frame, [f"{file.name}: {note}" for note in notes], places)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
