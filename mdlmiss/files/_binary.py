@@ -10,10 +10,11 @@ import pandas as pd
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.files._extras import reader
-from mdlmiss.files._gaps import Gaps, NaValues, gaps_by_column, note_suspects
+from mdlmiss.files._gaps import Gaps, NaValues, gaps_by_column
 from mdlmiss.files._grid import tidy
 from mdlmiss.files._header import column_names
 from mdlmiss.files._numbers import is_number
+from mdlmiss.files._suspects import means_gap, note_codes, note_suspects
 from mdlmiss.files._values import as_numbers, note_text
 
 Labels = Mapping[Any, str]
@@ -46,9 +47,10 @@ def read_typed(
     columns = {}
     for name, (stored, column) in zip(names, raw.items(), strict=True):
         column = _clean(name, column, gaps[name], notes)
-        note_suspects(name, column, notes)
         if labels and stored in value_labels:
             column = _label(name, column, value_labels[stored], gaps[name], notes)
+        else:
+            note_suspects(name, column, notes)
         columns[name] = column
     return pd.DataFrame(columns)
 
@@ -108,15 +110,27 @@ def _label(name: str, column: pd.Series, labels: Labels, gaps: Gaps, notes: list
     labels = {code: tidy(text) for code, text in labels.items()}
     column = column.mask(column.isin([code for code, text in labels.items() if text and text in gaps]))
     present = sorted(column.dropna().unique().tolist())
-    if set(present) <= {0, 1}:
-        return column
     named = {code: labels[code] for code in present if labels.get(code)}
+    unanswered = {code: text for code, text in named.items() if means_gap(text)}
+    # A label such as "Other" explains a 9, but -99 is suspect whatever its label says.
+    explained = [code for code in named if code in unanswered or code in range(-1, 10)]
+    note_suspects(name, column, notes, explained)
+    binary = set(present) <= {0, 1}
+    if binary or len(named) == len(present):
+        note_codes(name, list(dict.fromkeys(unanswered.values())), notes)
+    if binary:
+        return column
     if len(named) < len(present):
         if named:
-            listed = ", ".join(f"{code} ({text})" for code, text in list(named.items())[:5])
+            listed = ", ".join(
+                f"{code} ({text})" for code, text in list((unanswered | named).items())[: max(len(unanswered), 5)]
+            )
+            advice = "List any that mean a gap in na_values"
+            if unanswered:
+                advice = f"If they are gaps, pass na_values={{{name!r}: {list(dict.fromkeys(unanswered.values()))!r}}}"
             notes.append(
                 f"column {name!r} labels only some of its values, and keeps them all as codes: {listed}. "
-                "List any that mean a gap in na_values; labels=False silences this."
+                f"{advice}; labels=False silences this."
             )
         return column
     uses = Counter(named.values())

@@ -69,8 +69,8 @@ def read_table(
         Further values that mean a gap, such as ``[-99, "refused"]``. A number matches however it is
         spelled. No such code is a gap unless it is listed here.
     keep_default_na : bool, default True
-        Whether ``NA``, ``N/A``, ``n/a``, ``#N/A``, ``<NA>``, ``NaN``, ``nan`` and ``.`` are gaps. An empty
-        cell always is. ``None`` is an ordinary category.
+        Whether ``NA``, ``<NA>``, ``NaN``, ``nan``, ``.`` and, in any letter case, ``N/A`` and ``#N/A`` are gaps.
+        An empty cell always is. ``None`` is an ordinary category.
     sep : str, optional
         The character between the fields of a text file. ``" "`` means any run of blanks.
     decimal : {".", ","}, optional

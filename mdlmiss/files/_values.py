@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdlmiss.files._gaps import Gaps, note_suspects
+from mdlmiss.files._gaps import Gaps
 from mdlmiss.files._grid import Cell
 from mdlmiss.files._header import Table
 from mdlmiss.files._numbers import parse, read_numbers, resembles_number
+from mdlmiss.files._suspects import note_codes, note_suspects, suspect_texts
 
 _EXACT = 2**53
 _YEAR_FIRST = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
@@ -31,13 +32,12 @@ def to_frame(
     for name, distinct in levels.items():
         if name in numbers:
             column = _numeric(name, distinct, np.array(numbers[name], float), codes[name], gaps[name], notes)
+            note_suspects(name, column, notes)
         elif (column := _truths_or_dates(distinct, codes[name])) is None:
             column = _expand([str(cell) for cell in distinct], codes[name])
-            if _note_stray_text(name, distinct, codes[name], table, decimal, notes):
-                columns[name] = column
-                continue
-            note_text(name, [str(cell) for cell in distinct], notes)
-        note_suspects(name, column, notes)
+            if not _note_stray_text(name, distinct, codes[name], table, decimal, notes):
+                note_text(name, texts := [str(cell) for cell in distinct], notes)
+                note_codes(name, suspect_texts(texts), notes)
         columns[name] = column
     frame = pd.DataFrame(columns)
     _note_unlabelled_total(frame, table.unit, table.numbers[-1], notes)
@@ -52,12 +52,7 @@ def as_numbers(values: np.ndarray, gaps: Gaps) -> pd.Series:
 
 
 def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
-    """Add a note for dates left as text, and for categories that look like two spellings of one."""
-    if all(_YEAR_LAST.fullmatch(level) for level in levels) and levels:
-        notes.append(
-            f"column {name!r} holds dates such as {levels[0]!r} and was left as text, which does not sort "
-            "by date. To use it as a time, write the dates year first, as in 2024-01-31."
-        )
+    """Add a note for categories that look like two spellings of one."""
     seen: dict[str, str] = {}
     for level in levels if len(levels) <= 50 else []:
         key = unicodedata.normalize("NFKC", level).casefold().replace(" ", "").rstrip(".")

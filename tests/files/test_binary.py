@@ -112,6 +112,17 @@ def test_value_labels(extension, save):
     assert_frame_equal(read_table(path, labels=False), frame)
 
 
+@pytest.mark.parametrize("extension", ["dta", "sav"])
+def test_label_that_means_no_answer(extension, save):
+    frame = pd.DataFrame({"pain": [1, 2, 3, 4], "race": [1, 2, 9, 1]})
+    labels = {"pain": {1: "Mild", 2: "Bad", 3: "Don't know", 4: "Refused"}, "race": {1: "A", 2: "B", 9: "Other"}}
+    path = save(frame, extension, variable_value_labels=labels)
+    with pytest.warns(MdlmissWarning, match="'pain' holds \"Don't know\" and 'Refused'") as caught:
+        assert read_table(path)["pain"].notna().all()
+    assert len(caught) == 1
+    assert read_table(path, na_values={"pain": ["Don't know", 4]})["pain"].cat.categories.tolist() == ["Mild", "Bad"]
+
+
 def test_gaps_that_the_file_declares(save):
     spss = save(pd.DataFrame({"x": [1.5, -99]}), "sav", missing_ranges={"x": [-99]})
     stata = save(pd.DataFrame({"x": [1.5, "a"]}), "dta", missing_user_values={"x": ["a"]})

@@ -23,6 +23,12 @@ def column(read):
         ([-3.5, 2, -999, 1], -999),
         ([0, 1, 9, 1], 9),
         ([0, 1, -9, 1], -9),
+        ([1, 2, 7, 1], 7),
+        ([1, 2, 3, 4, 5, 8], 8),
+        ([1, 2, 3, 4, 5, 6, 7, 9], 9),
+        ([1, 2, 2, 4, 5, 9], 9),
+        ([1, 2, -1, 1], -1),
+        ([0, 1, 2, 3, 4, -1], -1),
         ([22.5, 31, 99.9, 27], 99.9),
         ([*range(20, 86), 99, 99, 99], 99),
         ([*range(20, 86), -1], -1),
@@ -38,7 +44,23 @@ def test_code_is_a_gap_only_when_listed(values, code, column):
 
 
 @pytest.mark.parametrize(
-    "values", [range(1, 100), range(1, 1000), [70, 77, 88, 99, 110], [0, 3, 6, 9], [-1, 0, 1], range(-12, 12)]
+    ("scale", "codes"),
+    [([1, 2], [7, 9]), ([1, 2, 3, 4, 5], [7, 8, 9]), ([0, 1], [8, 9, 99]), ([1, 2, 3], [-2, -1]), ([1, 2], [-1, 9])],
+)
+def test_several_codes_beside_a_short_scale(scale, codes, column):
+    with pytest.warns(MdlmissWarning) as caught:
+        column(scale * 10 + codes)
+    assert [str(warning.message).split("pass ")[1] for warning in caught] == [f"na_values={{'x': {codes}}}."]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        *(range(1, 100), range(1, 1000), range(-12, 12), range(11), range(1, 10), range(-3, 4), [70, 77, 88, 99, 110]),
+        *([0, 3, 6, 9], [0, 4, 8] * 3, [0, 1, 2, 4, 8] * 3, [0, 1, 3, 7] * 3, [1, 3, 5, 7, 9], [4, 6, 8], [5, 6, 8]),
+        *([-1, 0, 1], [-1, 1], [-2, -1, 1, 2], [-1, 0.5, 2]),
+        np.repeat([0, 1, 2, 3, 4, 5, 7], [27, 54, 54, 36, 18, 7, 1]).tolist(),
+    ],
 )
 def test_ordinary_numbers_raise_no_suspicion(values, column):
     assert column(values).tolist() == list(values)
@@ -55,11 +77,41 @@ def test_code_for_one_column_spares_the_others(read):
 
 
 def test_categories_that_resemble_gaps_stay(column):
-    assert column(["None", "Mild", "Na", "Nan", "Unknown"]).notna().all()
+    assert (
+        column(["None", "Mild", "Na", "Nan", "Known", "Not at all", "No", "Refused surgery", "No response"])
+        .notna()
+        .all()
+    )
     assert column(["NA", "EU", ""], keep_default_na=False).isna().tolist() == [False, False, True]
+    assert column(["+", "-", "++"]).notna().all() and column(["DE", "DK", "SE"]).notna().all()
 
 
-@pytest.mark.parametrize("word", ["NULL", "?", "missing", "-99"])
+def test_not_applicable_in_any_case_is_a_gap(column):
+    assert column([1.5, "N/a", "n/A", "#n/a"]).isna().tolist() == [False, True, True, True]
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        "NULL",
+        "?",
+        "missing",
+        "-99",
+        "-",
+        "\u2014",
+        "REFUSED",
+        "Don't know",
+        "Don\u2019t Know / Not sure",
+        "dont know",
+        "Unknown",
+        "9 - Not recorded",
+        "Prefer not to say",
+        "(Missing)",
+        "not_applicable",
+        "N.A.",
+        "DK",
+    ],
+)
 def test_suspicious_category(word, column):
     with pytest.warns(MdlmissWarning, match="may stand for a gap"):
         assert column(["a", "b", word]).notna().all()
@@ -103,8 +155,7 @@ def test_truth_values(column):
 
 def test_only_unambiguous_dates_are_converted(column):
     assert column(["2024-01-31", ""]).tolist() == [pd.Timestamp(2024, 1, 31), pd.NaT]
-    with pytest.warns(MdlmissWarning, match="dates such as '01/02/2024'"):
-        assert column(["01/02/2024", "03/02/2024"]).tolist() == ["01/02/2024", "03/02/2024"]
+    assert column(["01/02/2024", "03/02/2024"]).tolist() == ["01/02/2024", "03/02/2024"]
 
 
 @pytest.mark.parametrize("twin", ["drug a", "Drug A.", "DrugA", "Drug \uff21"])
