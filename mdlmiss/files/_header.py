@@ -1,17 +1,16 @@
 """Find the table in a grid: its column names, its records, and what surrounds them."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.files._footer import drop_footer
 from mdlmiss.files._gaps import Gaps
 from mdlmiss.files._grid import Cell, Grid, filled, tidy
-from mdlmiss.files._numbers import is_number, resembles_number
+from mdlmiss.files._numbers import is_number, is_word, resembles_number
 
 _SAMPLE_ROWS = 200
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|sd|std\.? ?dev\.?):?")
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def find_table(grid: Grid, header_row: int | None, skip_rows: Collection[int], n
     for n in [n for n, row in body.items() if row == header and len(row) > 1]:
         notes.append(f"{grid.unit} {n} repeats the column names and was left out.")
         del body[n]
-    _drop_footer(body, grid.unit, notes)
+    drop_footer(body, grid.unit, notes)
     if not body:
         raise MdlmissError(f"there are no records below the column names on {grid.unit} {header_row}.")
     if grid.sep is not None:
@@ -99,7 +98,7 @@ def _find_header(occupied: Mapping[int, list[Cell]], unit: str) -> int:
         if max(above.values(), default=0) >= max(len(used) / 2, 2) and _is_like(row, later):
             break  # the header leaves a column unnamed, and this is the first record
         in_numeric = [row[j] for j in numeric if j in present]
-        if any(map(_is_word, in_numeric)) or not any(map(resembles_number, in_numeric)):
+        if any(map(is_word, in_numeric)) or not any(map(resembles_number, in_numeric)):
             if len(present) >= min(len(used), 2) and set(used[1:]) <= set(present):
                 return n
             above[n] = len(present)
@@ -119,40 +118,11 @@ def _is_like(row: list[Cell], records: Sequence[list[Cell]]) -> bool:
     if len(present) <= max(len(filled(record)) for record in records) / 2:
         return False
     others = [record for record in records if record != row]
-    return any(not _is_word(row[j]) or any(row[j] in other[j : j + 1] for other in others) for j in present)
-
-
-def _is_word(cell: Cell) -> bool:
-    return not resembles_number(cell) and str(cell).lower() not in {".", "na", "n/a", "nan", "#n/a"}
+    return any(not is_word(row[j]) or any(row[j] in other[j : j + 1] for other in others) for j in present)
 
 
 def _mostly_numbers(cells: Sequence[Cell]) -> bool:
-    return sum(map(is_number, cells)) >= max(sum(cell != "" and _is_word(cell) for cell in cells), 1)
-
-
-def _drop_footer(body: dict[int, list[Cell]], unit: str, notes: list[str]) -> None:
-    """Remove totals and footnotes from the end, with a note for each."""
-    while len(body) > 1:
-        n, row = body.popitem()
-        j, *more = filled(row)
-        label = str(row[j])
-        column = [other[j] for other in body.values() if j < len(other) and other[j] != ""]
-        if _SUMMARY.fullmatch(label.lower()) and label not in column:
-            kind = "a summary row"
-        elif not more and j == 0 and _is_footnote(label, column, len(next(iter(body.values())))):
-            kind = "a footnote"
-        else:
-            body[n] = row
-            return
-        notes.append(f"{unit} {n} ({label[:40]!r}) looks like {kind} and was left out.")
-
-
-def _is_footnote(label: str, column: Sequence[Cell], width: int) -> bool:
-    """Tell a remark from the identifier of a record whose other values are all missing."""
-    sample = column[: min(len(column) // 2 + 1, _SAMPLE_ROWS)]
-    if width == 1 or not sample or not _is_word(label):
-        return False
-    return all(map(is_number, sample)) or label.count(" ") > 1 + max(str(c).count(" ") for c in sample)
+    return sum(map(is_number, cells)) >= max(sum(cell != "" and is_word(cell) for cell in cells), 1)
 
 
 def _align(header: list[Cell], body: Mapping[int, list[Cell]], sep: str, notes: list[str]) -> list[Cell]:

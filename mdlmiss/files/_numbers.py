@@ -42,6 +42,11 @@ def resembles_number(cell: Cell) -> bool:
     return is_number(cell) or bool(_DECORATED.fullmatch(str(cell)))
 
 
+def is_word(cell: Cell) -> bool:
+    """Tell whether the cell is neither like a number nor a usual spelling of a gap."""
+    return not resembles_number(cell) and str(cell).lower() not in {".", "na", "n/a", "nan", "#n/a"}
+
+
 def parse_all(cells: Iterable[Cell], decimal: str) -> list[float] | None:
     """Return every cell's value, or None if any is not a number."""
     values = []

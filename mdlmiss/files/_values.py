@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mdlmiss.files._footer import note_unlabelled
 from mdlmiss.files._gaps import Gaps
 from mdlmiss.files._grid import Cell
 from mdlmiss.files._header import Table
@@ -40,7 +41,7 @@ def to_frame(
                 note_codes(name, suspect_texts(texts), notes)
         columns[name] = column
     frame = pd.DataFrame(columns)
-    _note_unlabelled_total(frame, table.unit, table.numbers[-1], notes)
+    note_unlabelled(frame, pd.Index(table.numbers, name=table.unit), notes)
     return frame
 
 
@@ -126,14 +127,3 @@ def _note_stray_text(
         f"Write it as a plain number or, if it is a gap, pass na_values={{{name!r}: [{stray!r}]}}."
     )
     return True
-
-
-def _note_unlabelled_total(frame: pd.DataFrame, unit: str, n: int, notes: list[str]) -> None:
-    numbers = frame.select_dtypes("number").replace([np.inf, -np.inf], np.nan)
-    last, above = numbers.iloc[-1].dropna(), numbers.iloc[:-1]
-    above = above[last.index].astype(float)
-    if ((above.abs() > 0).sum() >= 3).any() and np.allclose(last.astype(float), above.sum(), rtol=1e-4):
-        notes.append(
-            f"each number on {unit} {n} is the sum of its column, but it was read as a record. If it is a "
-            f"row of totals, pass skip_rows=[{n}]."
-        )
