@@ -1,8 +1,10 @@
 """Find the table in a grid: its column names, its records, and what surrounds them."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.files._footer import drop_footer
@@ -11,6 +13,16 @@ from mdlmiss.files._grid import Cell, Grid, filled, tidy
 from mdlmiss.files._numbers import is_number, is_word, resembles_number
 
 _SAMPLE_ROWS = 200
+_IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']\s*:""")
+# Its workbooks and older exports have no import ids, but these names have these texts below them.
+_QUALTRICS = {
+    "StartDate": "Start Date",
+    "EndDate": "End Date",
+    "RecordedDate": "Recorded Date",
+    "ResponseId": "Response ID",
+    "Status": "Response Type",
+    "V1": "ResponseID",
+}
 
 
 @dataclass(frozen=True)
@@ -24,16 +36,7 @@ class Table:
 
 def find_table(grid: Grid, header_row: int | None, skip_rows: Collection[int], notes: list[str]) -> Table:
     """Return the table, without its title, empty rows, empty margins, totals and footnotes."""
-    rows = {n: row for n, row in zip(grid.numbers, grid.rows, strict=True) if n not in skip_rows}
-    occupied = {n: row for n, row in rows.items() if row.count("") < len(row) and not _is_fence(row)}
-    if not occupied:
-        raise MdlmissError("the file is empty. Save or export the table again.")
-    if header_row is None:
-        header_row = _find_header(occupied, grid.unit)
-    elif header_row not in occupied:
-        raise MdlmissError(f"header_row={header_row} is empty or skipped. The first {grid.unit} is number 1.")
-    header = occupied[header_row]
-    body = {n: row for n, row in occupied.items() if n > header_row}
+    header_row, header, body = split_at_header(grid, header_row, skip_rows, notes)
     for n in [n for n, row in body.items() if row == header and len(row) > 1]:
         notes.append(f"{grid.unit} {n} repeats the column names and was left out.")
         del body[n]
@@ -44,7 +47,7 @@ def find_table(grid: Grid, header_row: int | None, skip_rows: Collection[int], n
         header = _align(header, body, grid.sep, notes)
     if len(header) == 1:  # with one column, an empty line among the records is a gap
         last = max(body)
-        body = {n: body.get(n, [""]) for n in rows if header_row < n <= last}
+        body = {n: body.get(n, [""]) for n in grid.numbers if header_row < n <= last and n not in skip_rows}
     cells = [[row[j] if j < len(row) else "" for row in body.values()] for j in range(len(header))]
     kept = [j for j, column in enumerate(cells) if header[j] != "" or column.count("") < len(column)]
     names = [str(header[j]) or f"column_{j + 1}" for j in kept]
@@ -52,6 +55,37 @@ def find_table(grid: Grid, header_row: int | None, skip_rows: Collection[int], n
         notes.append(f"some values have no name above them, and were read as {', '.join(unnamed)}.")
     columns = dict(zip(column_names(names), (cells[j] for j in kept), strict=True))
     return Table(columns, list(body), grid.unit)
+
+
+def split_at_header(
+    grid: Grid, header_row: int | None, skip_rows: Collection[int], notes: list[str]
+) -> tuple[int, list[Cell], dict[int, list[Cell]]]:
+    """Return the header's number, the header, and the rows below it that hold something, by their numbers."""
+    rows = zip(grid.numbers, grid.rows, strict=True)
+    occupied = {n: row for n, row in rows if n not in skip_rows and row.count("") < len(row) and not _is_fence(row)}
+    if not occupied:
+        raise MdlmissError("the file is empty. Save or export the table again.")
+    if header_row is None:
+        header_row = _find_header(occupied, grid.unit)
+    elif header_row not in occupied:
+        raise MdlmissError(f"header_row={header_row} is empty or skipped. The first {grid.unit} is number 1.")
+    header = occupied[header_row]
+    body = {n: row for n, row in occupied.items() if n > header_row}
+    if extra := list(islice(body, _count_survey_headers(header, list(islice(body.values(), 2))))):
+        where = f"{grid.unit}s {extra[0]} and {extra[1]} are" if extra[1:] else f"{grid.unit} {extra[0]} is"
+        notes.append(f"{where} part of the header that Qualtrics writes, and not read as data.")
+        for n in extra:
+            del body[n]
+    return header_row, header, body
+
+
+def _count_survey_headers(header: list[Cell], below: Sequence[list[Cell]]) -> int:
+    """Count the rows of question texts and import ids that Qualtrics puts below the names."""
+    for count, row in enumerate(below, 1):
+        if sum(bool(_IMPORT_ID.match(str(cell))) for cell in row) > len(filled(row)) / 2:
+            return count
+    pairs = zip(header, below[0], strict=False) if below else ()
+    return int(any(_QUALTRICS.get(str(name)) == text for name, text in pairs))
 
 
 def column_names(names: Sequence[str]) -> list[str]:

@@ -13,6 +13,7 @@ HEADER = "id,sbp,site,therapy\n"
 BODY = "1,120.5,Zürich,None\n2,,Malmö,Drug A\n3,-4.25,São Paulo,\n4,1350,Zürich,None\n"
 CSV = HEADER + BODY
 EUROPEAN = CSV.replace(",", ";").replace(".", ",")
+IMPORT_IDS = ",".join(f'"{{""ImportId"":""QID{k}""}}"' for k in range(4)) + "\n"
 
 SAME = {
     "plain": CSV,
@@ -60,6 +61,9 @@ SAME_WITH_WARNING = {
     "line 3 is not UTF-8.*'Malmö'": CSV.encode().replace("ö".encode(), b"\xf6"),
     "line 6 .*summary row": CSV + "Total,1466.25,,\n",
     "line 7 .*footnote": CSV + "\nSource: clinic records\n",
+    "lines 2 and 3 .*Qualtrics": HEADER + 'Id,"Pressure, seated",Site,Therapy?\n' + IMPORT_IDS + BODY,
+    "lines 2 and 4 .*Qualtrics": HEADER + 'Id,"Pressure\n(seated)",,Therapy?\n' + IMPORT_IDS + BODY,
+    "line 2 is .*Qualtrics": HEADER + IMPORT_IDS + BODY,
     "line 4 repeats the column names": CSV.replace("\n3", f"\n{HEADER}3"),
 }
 
@@ -141,6 +145,12 @@ def test_unnamed_column_does_not_make_a_record_the_header(first, read):
     with pytest.warns(MdlmissWarning, match="column_3"):
         frame = read(f"id,x,\n{first}\nP2,2,\nP3,5,phoned\n")
     assert frame["id"].tolist() == ["P1", "P2", "P3"]
+
+
+def test_survey_export_without_import_ids(read):
+    with pytest.warns(MdlmissWarning, match="line 2 is .*Qualtrics"):
+        frame = read("ResponseId,Q1\nResponse ID,Do you smoke?\nR_1,Yes\nR_2,No\n")
+    assert frame["Q1"].tolist() == ["Yes", "No"]
 
 
 def test_row_names_from_r(read):
