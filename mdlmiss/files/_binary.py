@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mdlmiss.files._grid import tidy
 from mdlmiss.files._header import column_names
 from mdlmiss.files._numbers import is_number
 from mdlmiss.files._suspects import means_gap, note_codes, note_suspects
+from mdlmiss.files._transport import one_member
 from mdlmiss.files._values import as_numbers, note_text
 
 Labels = Mapping[Any, str]
@@ -35,11 +37,12 @@ def read_typed(
     na_values: NaValues,
     keep_default_na: bool,
     encoding: str | None,
+    sheet: str | None,
     labels: bool,
     notes: list[str],
 ) -> pd.DataFrame:
     """Return the file's table. Text stays text; gaps and labels are applied."""
-    raw, value_labels = _read_parquet(path) if kind == "Parquet" else _read_stat(path, kind, encoding)
+    raw, value_labels = _read_parquet(path) if kind == "Parquet" else _read_stat(path, kind, encoding, sheet)
     if raw.empty:
         raise MdlmissError("the file has no records. Save or export the table again.")
     names = column_names([str(name) for name in raw.columns])
@@ -62,11 +65,11 @@ def _read_parquet(path: Path) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
         return frame.reset_index(drop=not is_column), {}
 
 
-def _read_stat(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
-    # A transport file records no row count, but is always made of whole 80-byte blocks.
-    if kind == "SAS transport" and path.stat().st_size % 80:
-        raise MdlmissError("this SAS transport file ends early and may be damaged. Copy or export it again.")
-    with reader("pyreadstat", kind) as pyreadstat:
+def _read_stat(
+    path: Path, kind: str, encoding: str | None, sheet: str | None
+) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
+    source = one_member(path, sheet) if kind == "SAS transport" else nullcontext(path)
+    with source as path, reader("pyreadstat", kind) as pyreadstat:
         options = {"encoding": encoding} if encoding else {}
         try:
             frame, metadata = getattr(pyreadstat, READSTAT[kind])(str(path), **options)

@@ -124,7 +124,7 @@ def _first_cells(row: Row, above: Sequence[Row]) -> list[Cell]:
 
 def _is_among_numbers(row: Row, above: Sequence[Row]) -> bool:
     sample = _first_cells(row, above)
-    return bool(sample) and all(map(is_number, sample)) and not is_number(_label(row))
+    return bool(sample) and all(map(is_number, sample)) and is_word(_label(row))
 
 
 def _is_footnote(row: Row, above: Sequence[Row]) -> bool:

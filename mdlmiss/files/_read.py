@@ -22,7 +22,7 @@ from mdlmiss.files._values import to_frame
 
 _APPLIES_TO = {
     "sep": {"text"},
-    "sheet": {"xlsx"},
+    "sheet": {"xlsx", "SAS transport"},
     "decimal": {"text", "xlsx"},
     "header_row": {"text", "xlsx"},
     "skip_rows": {"text", "xlsx"},
@@ -78,7 +78,7 @@ def read_table(
     encoding : str, optional
         The code page of a text, Stata, SPSS or SAS file. A byte-order mark overrides it.
     sheet : str, optional
-        The worksheet's name. Needed if several hold a table.
+        The name of the worksheet, or of the data set in a SAS transport file. Needed if there are several.
     header_row : int, optional
         The line or row of the column names, counted from 1 as an editor shows it.
     skip_rows : list of int, optional
@@ -168,6 +168,7 @@ def load(
                 na_values=na_values,
                 keep_default_na=keep_default_na,
                 encoding=encoding,
+                sheet=sheet,
                 labels=labels,
                 notes=notes,
             )

@@ -93,6 +93,23 @@ def test_spss_portable(tmp_path):
     assert_frame_equal(read_table(tmp_path / "table.por"), frame)
 
 
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("library_header", [0, 240])
+def test_transport_file_with_several_members(version, library_header, save):
+    tables = {"DM": pd.DataFrame({"u": [5.5, 6, 7], "v": [1, 2, 4]}), "VS": pd.DataFrame({"w": [8.5, 9]})}
+    first, second = (
+        save(tables[name], "xpt", table_name=name, file_format_version=version).read_bytes() for name in tables
+    )
+    path = save(tables["DM"], "xpt")
+    path.write_bytes(first + second[library_header:])
+    with pytest.raises(MdlmissError, match=r"several data sets: 'DM', 'VS'.*sheet="):
+        read_table(path)
+    with pytest.raises(MdlmissError, match="no single data set 'AE'"):
+        read_table(path, sheet="AE")
+    for name, table in tables.items():
+        assert_frame_equal(read_table(path, sheet=name.lower()), table)
+
+
 def test_sas7bdat(originals):
     path = originals / "bsitotal.sas7bdat"
     np.testing.assert_array_equal(read_table(path)["bsi_gsi"], pd.read_sas(path, encoding="latin-1")["bsi_gsi"])
