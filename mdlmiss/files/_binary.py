@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +41,8 @@ def read_typed(
     sheet: str | None,
     labels: bool,
     notes: list[str],
-) -> pd.DataFrame:
-    """Return the file's table. Text stays text; gaps and labels are applied."""
+) -> tuple[pd.DataFrame, dict[str, Gaps]]:
+    """Return the file's table and its columns' gaps. Text stays text; gaps and labels are applied."""
     raw, value_labels = _read_parquet(path) if kind == "Parquet" else _read_stat(path, kind, encoding, sheet)
     if raw.empty:
         raise MdlmissError("the file has no records. Save or export the table again.")
@@ -55,7 +56,7 @@ def read_typed(
         else:
             note_suspects(name, column, notes)
         columns[name] = column
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns), gaps
 
 
 def _read_parquet(path: Path) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
@@ -82,11 +83,16 @@ def _read_stat(
 
 def _clean(name: str, column: pd.Series, gaps: Gaps, notes: list[str]) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = _clean(name, pd.Series(column.cat.categories), gaps, notes)
+        uses = column.value_counts(sort=False)
+        for level, count in uses.items():
+            gaps.count(tidy(level) if isinstance(level, str) else level, count)
+        levels = _clean(name, pd.Series(column.cat.categories), replace(gaps, codes={}), notes)
         values = levels.reindex(column.cat.codes).to_numpy()
         return pd.Series(pd.Categorical(values, levels.dropna().unique(), column.cat.ordered))
     content = pd.api.types.infer_dtype(column, skipna=True)
     if content == "integer" and column.dropna().abs().max() >= 2**53:
+        for number in gaps.numbers:
+            gaps.count(number, column.isin([number]).sum())
         return column.mask(column.isin(gaps.numbers))
     if content in {"integer", "floating", "mixed-integer-float", "decimal", "empty"}:
         return as_numbers(column.to_numpy(float, na_value=np.nan), gaps)
@@ -97,6 +103,8 @@ def _clean(name: str, column: pd.Series, gaps: Gaps, notes: list[str]) -> pd.Ser
     if content == "string":
         spelled = {text: tidy(text) for text in column.dropna().unique()}
         kept = {text: tidied for text, tidied in spelled.items() if tidied not in gaps}
+        for text in spelled.keys() - kept.keys():
+            gaps.count(spelled[text], (column == text).sum())
         texts = list(dict.fromkeys(kept.values()))
         note_text(name, texts, notes)
         if all(map(is_number, texts)) and not all(text.isdigit() for text in texts):
@@ -111,7 +119,10 @@ def _clean(name: str, column: pd.Series, gaps: Gaps, notes: list[str]) -> pd.Ser
 def _label(name: str, column: pd.Series, labels: Labels, gaps: Gaps, notes: list[str]) -> pd.Series:
     """Return categories in the order of their codes if each value has a label, unless they are 0 and 1."""
     labels = {code: tidy(text) for code, text in labels.items()}
-    column = column.mask(column.isin([code for code, text in labels.items() if text and text in gaps]))
+    for code, text in labels.items():
+        if text and text in gaps:
+            gaps.count(text, (found := column.isin([code])).sum())
+            column = column.mask(found)
     present = sorted(column.dropna().unique().tolist())
     named = {code: labels[code] for code in present if labels.get(code)}
     unanswered = {code: text for code, text in named.items() if means_gap(text)}

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from mdlmiss.files._binary import READSTAT, read_typed
 from mdlmiss.files._decode import decode
 from mdlmiss.files._delimited import split
 from mdlmiss.files._formats import identify
-from mdlmiss.files._gaps import NaValues, gaps_by_column
+from mdlmiss.files._gaps import NaValues, count_blanked, gaps_by_column
 from mdlmiss.files._header import find_table, refuse_second_header
 from mdlmiss.files._numbers import MARKS
 from mdlmiss.files._spreadsheet import read_sheet
@@ -35,12 +35,14 @@ class Loaded:
     """A file's table, with the warnings from reading it and the place of each record.
 
     `places` is named "line" or "row" and counts as the user's editor does. For a format with neither, it is
-    named "record" and counts from 1.
+    named "record" and counts from 1. `blanked` counts, by code in `na_values` and then by column, the values
+    that became gaps.
     """
 
     frame: pd.DataFrame
     notes: list[str]
     places: pd.Index
+    blanked: dict[str, dict[str, int]] = field(default_factory=dict)
 
 
 def read_table(
@@ -162,7 +164,7 @@ def load(
             frame = to_frame(table, gaps, decimal, grid.sep, notes)
             places = pd.Index(table.numbers, name=table.unit)
         else:
-            frame = read_typed(
+            frame, gaps = read_typed(
                 file,
                 kind,
                 na_values=na_values,
@@ -180,7 +182,7 @@ def load(
         ) from None
     except MdlmissError as error:
         raise MdlmissError(f"{path}: {error}") from error.__cause__
-    return Loaded(frame, [f"{file.name}: {note}" for note in notes], places)
+    return Loaded(frame, [f"{file.name}: {note}" for note in notes], places, count_blanked(gaps))
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:

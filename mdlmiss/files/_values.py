@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def to_frame(
 
 def as_numbers(values: np.ndarray, gaps: Gaps) -> pd.Series:
     """Blank the user's codes. Return integers if every value is whole and present."""
-    values = np.where(gaps.among(values), np.nan, values)
+    values = gaps.blank(values)
     whole = ((np.abs(values) < _EXACT) & (values == np.trunc(values))).all()
     return pd.Series(values.astype(np.int64) if whole else values)
 
@@ -67,9 +68,19 @@ def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
 
 def _factorize(cells: Sequence[Cell], gaps: Gaps) -> tuple[np.ndarray, list[Cell]]:
     """Return each cell's position among the distinct values (-1 for a gap), and those values."""
-    levels = [cell for cell in dict.fromkeys(cells) if cell not in gaps]
-    positions = {cell: position for position, cell in enumerate(levels)}
-    return np.array([positions.get(cell, -1) for cell in cells]), levels
+    positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
+    return without_gaps(np.array([positions[cell] for cell in cells]), list(positions), gaps)
+
+
+def without_gaps(codes: np.ndarray, levels: list[Cell], gaps: Gaps) -> tuple[np.ndarray, list[Cell]]:
+    """Take the gaps out of a column's distinct values, and count those that the user named."""
+    absent = (gaps.spellings | gaps.numbers).intersection(levels)
+    if not absent:
+        return codes, levels
+    for cell in absent.intersection(gaps.codes):
+        gaps.count(cell, (codes == levels.index(cell)).sum())
+    kept = np.array([cell not in absent for cell in levels])
+    return np.where(kept, kept.cumsum() - 1, -1)[codes], list(compress(levels, kept))
 
 
 def _expand(levels: Any, codes: np.ndarray) -> pd.Series:
