@@ -1,11 +1,11 @@
-"""Read the formats that record their own column types: Stata, SPSS, SAS and Parquet."""
+"""Read the formats that record their own column types: Stata, SPSS, SAS, R and Parquet."""
 
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from mdlmiss.files._gaps import Gaps, NaValues, gaps_by_column
 from mdlmiss.files._grid import tidy
 from mdlmiss.files._header import column_names
 from mdlmiss.files._numbers import is_number
+from mdlmiss.files._rds import read_rds
 from mdlmiss.files._suspects import means_gap, note_codes, note_suspects
 from mdlmiss.files._transport import one_member
 from mdlmiss.files._values import as_numbers, note_text
@@ -31,19 +32,19 @@ READSTAT = {
 }
 
 
-def read_typed(
-    path: Path,
-    kind: str,
-    *,
-    na_values: NaValues,
-    keep_default_na: bool,
-    encoding: str | None,
-    sheet: str | None,
-    labels: bool,
-    notes: list[str],
+def read_stored(
+    path: Path, stream: IO[bytes], kind: str, encoding: str | None, sheet: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
+    """Return the table as the file stores it, and its value labels by column."""
+    if kind == "rds":
+        return read_rds(stream.read(), encoding, notes)
+    return _read_parquet(stream) if kind == "Parquet" else _read_stat(path, kind, encoding, sheet)
+
+
+def clean_stored(
+    raw: pd.DataFrame, value_labels: Mapping[str, Labels], na_values: NaValues, keep_default_na: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, Gaps]]:
-    """Return the file's table and its columns' gaps. Text stays text; gaps and labels are applied."""
-    raw, value_labels = _read_parquet(path) if kind == "Parquet" else _read_stat(path, kind, encoding, sheet)
+    """Return the table and its columns' gaps. Text stays text; gaps and labels are applied."""
     if raw.empty:
         raise MdlmissError("the file has no records. Save or export the table again.")
     names = column_names([str(name) for name in raw.columns])
@@ -51,7 +52,7 @@ def read_typed(
     columns = {}
     for name, (stored, column) in zip(names, raw.items(), strict=True):
         column = _clean(name, column, gaps[name], notes)
-        if labels and stored in value_labels:
+        if stored in value_labels:
             column = _label(name, column, value_labels[stored], gaps[name], notes)
         else:
             note_suspects(name, column, notes)
@@ -59,8 +60,8 @@ def read_typed(
     return pd.DataFrame(columns), gaps
 
 
-def _read_parquet(path: Path) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
-    with reader("pyarrow", "Parquet"), path.open("rb") as file:
+def _read_parquet(file: IO[bytes]) -> tuple[pd.DataFrame, Mapping[str, Labels]]:
+    with reader("pyarrow", "Parquet"):
         frame = pd.read_parquet(file, engine="pyarrow")
         is_column = all(name is not None and name not in frame for name in frame.index.names)
         return frame.reset_index(drop=not is_column), {}

@@ -15,7 +15,7 @@ def reader(package: str, kind: str) -> Iterator[Any]:
         module = importlib.import_module(package)
     except ImportError:
         raise MdlmissError(
-            f"reading {kind} files needs {package}. Install it, or mdlmiss with its 'io' extra."
+            f"reading {kind} files needs {package.replace('_', '-')}. Install it, or mdlmiss with its 'io' extra."
         ) from None
     try:
         yield module

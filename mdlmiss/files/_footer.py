@@ -150,7 +150,7 @@ def _holds_statistic(row: Row, records: Sequence[Row]) -> bool:
     digits = [_agreement(row[j], _cells(records, j), statistics) for j in given]
     if digits and all(digits):
         return sum(digits) >= 2 or _is_plain(row) or _is_among_numbers(row, records)
-    return 2 * np.count_nonzero(digits) >= len(digits) and sum(digits) >= (2 if _is_plain(row) else 4)
+    return 2 * sum(map(bool, digits)) >= len(digits) and sum(digits) >= (2 if _is_plain(row) else 4)
 
 
 def _agreement(cell: Cell, column: Sequence[Cell], statistics: Sequence[Statistic]) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Gaps:
     def blank(self, values: np.ndarray) -> np.ndarray:
         """Replace the codes by NaN, also where a file holds them in single precision."""
         for number in sorted(self.numbers):
-            found = np.isin(values, [number, np.float32(number)] if abs(number) < 1e6 else [number])
+            found = np.isin(values, [number, float(np.float32(number))] if abs(number) < 1e6 else [number])
             self.count(number, found.sum())
             values = np.where(found, np.nan, values)
         return values
@@ -80,7 +81,7 @@ def _split(text: str, names: Sequence[str]) -> tuple[str, str | None, str]:
     return text, name, text if name is None else text[len(name) + 1 :]
 
 
-def _listed(codes: Codes) -> list[str | float]:
+def _listed(codes: Codes) -> list[Any]:
     return list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str | bytes) else [codes]
 
 

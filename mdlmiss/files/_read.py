@@ -10,10 +10,10 @@ from pathlib import Path
 import pandas as pd
 
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.files._binary import READSTAT, read_typed
+from mdlmiss.files._binary import READSTAT, clean_stored, read_stored
 from mdlmiss.files._decode import decode
 from mdlmiss.files._delimited import split
-from mdlmiss.files._formats import identify
+from mdlmiss.files._formats import WORKBOOKS, opened
 from mdlmiss.files._gaps import NaValues, count_blanked, gaps_by_column
 from mdlmiss.files._header import find_table, refuse_second_header
 from mdlmiss.files._numbers import MARKS
@@ -22,11 +22,11 @@ from mdlmiss.files._values import to_frame
 
 _APPLIES_TO = {
     "sep": {"text"},
-    "sheet": {"xlsx", "SAS transport"},
-    "decimal": {"text", "xlsx"},
-    "header_row": {"text", "xlsx"},
-    "skip_rows": {"text", "xlsx"},
-    "encoding": {"text", *READSTAT} - {"SPSS portable"},
+    "sheet": {*WORKBOOKS, "SAS transport"},
+    "decimal": {"text", *WORKBOOKS},
+    "header_row": {"text", *WORKBOOKS},
+    "skip_rows": {"text", *WORKBOOKS},
+    "encoding": {"text", "rds", *READSTAT} - {"SPSS portable"},
 }
 
 
@@ -58,7 +58,7 @@ def read_table(
     skip_rows: Iterable[int] | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Stata, SPSS, SAS or Parquet file.
+    """Read a CSV, TSV, Excel, ods, Stata, SPSS, SAS, rds or Parquet file.
 
     The format, encoding, separator, decimal mark and header are found from the file. Where it could be read
     in two ways, an error or a warning names the place and the option that settles it.
@@ -66,7 +66,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        A local file.
+        A local file. Text may be compressed with gzip, bzip2 or xz.
     na_values : str, number, list of these, or mapping from column name to these, optional
         Further values that mean a gap, such as ``[-99, "refused"]``. A number matches however it is
         spelled. No such code is a gap unless it is listed here.
@@ -78,7 +78,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark. The other mark may then group thousands.
     encoding : str, optional
-        The code page of a text, Stata, SPSS or SAS file. A byte-order mark overrides it.
+        The code page of a text, Stata, SPSS, SAS or rds file. A byte-order mark overrides it.
     sheet : str, optional
         The name of the worksheet, or of the data set in a SAS transport file. Needed if there are several.
     header_row : int, optional
@@ -143,38 +143,24 @@ def load(
     notes: list[str] = []
     try:
         file = _existing(path)
-        with file.open("rb") as stream:
-            raw = stream.read(32)
-            kind = identify(raw, file.suffix)
-            raw += stream.read() if kind in {"text", "xlsx"} else b""
-        _refuse_unused(
-            kind,
-            sep=sep,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-            header_row=header_row,
-            skip_rows=skipped,
-        )
-        if kind in {"text", "xlsx"}:
-            grid = split(decode(raw, encoding, notes), sep, notes) if kind == "text" else read_sheet(raw, sheet)
-            table = find_table(grid, header_row, skipped, notes)
-            gaps = gaps_by_column(list(table.columns), na_values, keep_default_na)
-            refuse_second_header(table, gaps)
-            frame = to_frame(table, gaps, decimal, grid.sep, notes)
-            places = pd.Index(table.numbers, name=table.unit)
-        else:
-            frame, gaps = read_typed(
-                file,
-                kind,
-                na_values=na_values,
-                keep_default_na=keep_default_na,
-                encoding=encoding,
-                sheet=sheet,
-                labels=labels,
-                notes=notes,
+        with opened(file) as (kind, stream):
+            _refuse_unused(
+                kind, sep=sep, decimal=decimal, encoding=encoding, sheet=sheet, header_row=header_row, skip_rows=skipped
             )
-            places = pd.RangeIndex(1, len(frame) + 1, name="record")
+            if kind == "text" or kind in WORKBOOKS:
+                raw = stream.read()
+                grid = (
+                    split(decode(raw, encoding, notes), sep, notes) if kind == "text" else read_sheet(raw, kind, sheet)
+                )
+                table = find_table(grid, header_row, skipped, notes)
+                gaps = gaps_by_column(list(table.columns), na_values, keep_default_na)
+                refuse_second_header(table, gaps)
+                frame = to_frame(table, gaps, decimal, grid.sep, notes)
+                places = pd.Index(table.numbers, name=table.unit)
+            else:
+                frame, value_labels = read_stored(file, stream, kind, encoding, sheet, notes)
+                frame, gaps = clean_stored(frame, value_labels if labels else {}, na_values, keep_default_na, notes)
+                places = pd.RangeIndex(1, len(frame) + 1, name="record")
     except OSError as error:
         raise MdlmissError(
             f"{path}: cannot be opened ({error.strerror}). Check the path and its permissions, and close any "

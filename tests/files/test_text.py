@@ -1,3 +1,7 @@
+import bz2
+import gzip
+import lzma
+import tarfile
 import unicodedata
 import warnings
 
@@ -27,6 +31,9 @@ SAME = {
     "windows line ends": CSV.replace("\n", "\r\n"),
     "old mac line ends": CSV.replace("\n", "\r"),
     "no final line end": CSV.rstrip(),
+    "gzip": gzip.compress(EUROPEAN.encode("utf-16")),
+    "bzip2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
     "tabs": CSV.replace(",", "\t"),
     "pipes": CSV.replace(",", "|"),
     "semicolons": CSV.replace(",", ";"),
@@ -83,7 +90,10 @@ REFUSED = {
     "not text": bytes(range(256)),
     "HTML": "<html><table><tr><td>1</td></tr></table></html>",
     "password-protected": b"\xd0\xcf\x11\xe0" + bytes(100),
-    "compressed": b"\x1f\x8b\x08",
+    "compressed file may be damaged": gzip.compress(CSV.encode())[:-12],
+    "compressed Stata file": gzip.compress(b"<stata_dta>"),
+    "tar archive": gzip.compress(tarfile.TarInfo("table.csv").tobuf() + CSV.encode()),
+    "R workspace": gzip.compress(b"RDX3\nX\n"),
 }
 
 
