@@ -96,7 +96,7 @@ def _clean(name: str, column: pd.Series, gaps: Gaps, notes: list[str]) -> pd.Ser
             gaps.count(number, column.isin([number]).sum())
         return column.mask(column.isin(gaps.numbers))
     if content in {"integer", "floating", "mixed-integer-float", "decimal", "empty"}:
-        return as_numbers(column.to_numpy(float, na_value=np.nan), gaps)
+        return as_numbers(column.to_numpy(float, na_value=np.nan, copy=True), gaps)
     if content == "boolean" and column.hasnans:
         return column.astype("boolean")
     if content == "date":

@@ -123,8 +123,7 @@ def _first_cells(row: Row, above: Sequence[Row]) -> list[Cell]:
 
 
 def _is_among_numbers(row: Row, above: Sequence[Row]) -> bool:
-    sample = _first_cells(row, above)
-    return bool(sample) and all(map(is_number, sample)) and is_word(_label(row))
+    return is_word(_label(row)) and bool(sample := _first_cells(row, above)) and all(map(is_number, sample))
 
 
 def _is_footnote(row: Row, above: Sequence[Row]) -> bool:

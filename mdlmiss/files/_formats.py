@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -15,7 +16,7 @@ from mdlmiss.errors import MdlmissError
 WORKBOOKS = {"xlsx", "xls", "ods"}
 
 _START = 512
-_PACKERS: dict[bytes, Callable[[Path], Any]] = {
+_PACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh[1-9]1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -55,22 +56,23 @@ _REFUSED_EXTENSIONS = {
 @contextmanager
 def opened(file: Path) -> Iterator[tuple[str, IO[bytes]]]:
     """Yield the format ("text", a workbook's, or a statistical package's) and the content."""
-    with file.open("rb") as stream:
+    with file.open("rb") as source:
+        stream: IO[bytes] = source if source.seekable() else io.BytesIO(source.read())  # a pipe
         start = stream.read(_START)
         unpack = next((unpack for signature, unpack in _PACKERS.items() if re.match(signature, start)), None)
+        stream.seek(0)
         if unpack is None:
-            stream.seek(0)
             yield _identify(start, file.suffix), stream
             return
-    try:
-        with unpack(file) as content:
-            kind = _identify(content.read(_START), Path(file.stem).suffix)
-            if kind not in {"text", "rds", *WORKBOOKS}:
-                raise MdlmissError(f"this is a compressed {kind} file. Unpack it first.")
-            content.seek(0)
-            yield kind, content
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise MdlmissError(f"this compressed file may be damaged ({error}). Copy or export it again.") from None
+        try:
+            with unpack(stream) as content:
+                kind = _identify(content.read(_START), Path(file.stem).suffix)
+                if kind not in {"text", "rds", *WORKBOOKS}:
+                    raise MdlmissError(f"this is a compressed {kind} file. Unpack it first.")
+                content.seek(0)
+                yield kind, content
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise MdlmissError(f"this compressed file may be damaged ({error}). Copy or export it again.") from None
 
 
 def _identify(start: bytes, extension: str) -> str:

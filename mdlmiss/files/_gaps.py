@@ -47,7 +47,7 @@ class Gaps:
         for number in sorted(self.numbers):
             found = np.isin(values, [number, float(np.float32(number))] if abs(number) < 1e6 else [number])
             self.count(number, found.sum())
-            values = np.where(found, np.nan, values)
+            values = np.where(found, np.nan, values) if found.any() else values
         return values
 
 
@@ -64,6 +64,13 @@ def gaps_by_column(names: Sequence[str], na_values: NaValues, keep_default_na: b
     if unknown := [name for name in na_values if name not in names]:
         raise MdlmissError(f"na_values names {unknown[0]!r}, but the columns are {', '.join(names)}.")
     return {name: _gaps(standard, [(str(code), code) for code in _listed(na_values.get(name, []))]) for name in names}
+
+
+def repeatable(na_values: NaValues) -> NaValues:
+    """Return the same codes in a form that can be gone through twice, as an iterator cannot."""
+    if isinstance(na_values, Mapping):
+        return {name: _listed(codes) for name, codes in na_values.items()}
+    return na_values if na_values is None or isinstance(na_values, TypedCodes) else _listed(na_values)
 
 
 def count_blanked(gaps: Mapping[str, Gaps]) -> dict[str, dict[str, int]]:

@@ -12,7 +12,7 @@ from mdlmiss.files._gaps import Gaps
 from mdlmiss.files._grid import Cell, Grid, filled, tidy
 from mdlmiss.files._numbers import is_number, is_word, resembles_number
 
-_SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200
 _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']\s*:""")
 # Its workbooks and older exports have no import ids, but these names have these texts below them.
 _QUALTRICS = {
@@ -99,7 +99,7 @@ def column_names(names: Sequence[str]) -> list[str]:
 def refuse_second_header(table: Table, gaps: Mapping[str, Gaps]) -> None:
     """Stop at a first record with words in the numeric columns and a number in none, such as units."""
     words = []
-    for name, (first, *others) in ((name, cells[:_SAMPLE_ROWS]) for name, cells in table.columns.items()):
+    for name, (first, *others) in ((name, cells[:SAMPLE_ROWS]) for name, cells in table.columns.items()):
         values = [cell for cell in others if cell not in gaps[name]]
         if values and all(map(is_number, values)) and first not in gaps[name]:
             if resembles_number(first):
@@ -120,7 +120,7 @@ def _is_fence(row: list[Cell]) -> bool:
 
 def _find_header(occupied: Mapping[int, list[Cell]], unit: str) -> int:
     """Return the first row that names every column, or failing that the fullest above the records."""
-    sample = list(occupied.items())[:_SAMPLE_ROWS]
+    sample = list(occupied.items())[:SAMPLE_ROWS]
     later = [row for _, row in sample[len(sample) // 2 :]]
     used = sorted({j for row in later for j in filled(row)})
     numeric = [j for j in used if _mostly_numbers([row[j] for row in later if j < len(row)])]

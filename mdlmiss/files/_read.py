@@ -13,8 +13,9 @@ from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._binary import READSTAT, clean_stored, read_stored
 from mdlmiss.files._decode import decode
 from mdlmiss.files._delimited import split
+from mdlmiss.files._fast import read_clean
 from mdlmiss.files._formats import WORKBOOKS, opened
-from mdlmiss.files._gaps import NaValues, count_blanked, gaps_by_column
+from mdlmiss.files._gaps import NaValues, count_blanked, gaps_by_column, repeatable
 from mdlmiss.files._header import find_table, refuse_second_header
 from mdlmiss.files._numbers import MARKS
 from mdlmiss.files._spreadsheet import read_sheet
@@ -140,6 +141,7 @@ def load(
         raise MdlmissError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     sep = "\t" if sep in ("\\t", "tab") else sep
     skipped = _checked_options(sep, decimal, encoding, sheet, header_row, skip_rows)
+    na_values = repeatable(na_values)
     notes: list[str] = []
     try:
         file = _existing(path)
@@ -147,7 +149,23 @@ def load(
             _refuse_unused(
                 kind, sep=sep, decimal=decimal, encoding=encoding, sheet=sheet, header_row=header_row, skip_rows=skipped
             )
-            if kind == "text" or kind in WORKBOOKS:
+            clean = None
+            if kind == "text":
+                clean = read_clean(
+                    stream,
+                    na_values=na_values,
+                    keep_default_na=keep_default_na,
+                    sep=sep,
+                    decimal=decimal,
+                    encoding=encoding,
+                    header_row=header_row,
+                    skip_rows=skipped,
+                    notes=notes,
+                )
+                stream.seek(0)
+            if clean:
+                frame, places, gaps = clean
+            elif kind == "text" or kind in WORKBOOKS:
                 raw = stream.read()
                 grid = (
                     split(decode(raw, encoding, notes), sep, notes) if kind == "text" else read_sheet(raw, kind, sheet)
@@ -155,8 +173,7 @@ def load(
                 table = find_table(grid, header_row, skipped, notes)
                 gaps = gaps_by_column(list(table.columns), na_values, keep_default_na)
                 refuse_second_header(table, gaps)
-                frame = to_frame(table, gaps, decimal, grid.sep, notes)
-                places = pd.Index(table.numbers, name=table.unit)
+                frame, places = to_frame(table, gaps, decimal, grid.sep, notes)
             else:
                 frame, value_labels = read_stored(file, stream, kind, encoding, sheet, notes)
                 frame, gaps = clean_stored(frame, value_labels if labels else {}, na_values, keep_default_na, notes)

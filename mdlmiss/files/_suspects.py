@@ -24,6 +24,7 @@ _NINES = [
     for n in range(2, 9)
     for code in ("9" * n, "8" * n, "7" * n, "9" * (n - 1) + "8", "9" * (n - 1) + "7", "9" * n + ".9")
 ]
+_SHORT = 20
 _CODES = np.unique([*_NINES, *np.array(_NINES, np.float32), -9, -8, -7])
 
 
@@ -53,7 +54,8 @@ def suspect_texts(levels: Sequence[str]) -> list[str]:
 def note_suspects(name: str, column: pd.Series, notes: list[str], spared: Collection[float] = ()) -> None:
     """Add a note if the column holds what studies use as codes for a gap."""
     if column.dtype.kind in "iuf":
-        note_codes(name, [code for code in _suspect_numbers(column.dropna().to_numpy()) if code not in spared], notes)
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.dropna().to_numpy()
+        note_codes(name, [code for code in _suspect_numbers(values) if code not in spared], notes)
     elif column.dtype.kind == "O":
         distinct = column.dropna().unique() if pd.api.types.infer_dtype(column) in {"string", "categorical"} else []
         note_codes(name, suspect_texts([value for value in distinct if isinstance(value, str)]), notes)
@@ -69,29 +71,51 @@ def note_codes(name: str, codes: list[str] | list[float], notes: list[str]) -> N
 
 def _suspect_numbers(values: np.ndarray) -> list[float]:
     """Return the usual codes that stand apart from the column's other values, or pile up among them."""
-    levels, counts = np.unique(values, return_counts=True)
-    finite = slice(np.searchsorted(levels, -np.inf, "right"), np.searchsorted(levels, np.inf))
-    levels, counts = levels[finite].astype(float, copy=False), counts[finite]
-    is_code = np.zeros(len(levels), bool)
-    found = np.searchsorted(levels, _CODES[np.searchsorted(levels, _CODES) < len(levels)])
-    is_code[found[np.isin(levels[found], _CODES)]] = True
-    rest, rest_counts = (levels[~is_code], counts[~is_code]) if is_code.any() else (levels, counts)
+    ordered = np.sort(values)
+    if ordered.dtype.kind == "f":
+        ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
+    candidates = _CODES if ordered.dtype.kind == "f" else _CODES[_CODES % 1 == 0].astype(np.int64)
+    counts = np.searchsorted(ordered, candidates, "right") - np.searchsorted(ordered, candidates)
+    codes = dict(zip(candidates[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True))
+    rest = _lowest(ordered, codes)
     if len(rest) < 2:
-        return [_plain(code) for code in levels[is_code] if code < -9 or code > 900]
-    low, high, spread = rest[0], rest[-1], rest[-1] - rest[0]
-    commonest = rest_counts.max()
+        return [_plain(code) for code in codes if code < -9 or code > 900]
+    end = len(ordered)
+    while ordered[end - 1] in codes:
+        end -= codes[ordered[end - 1]]
+    levels = list(rest)
+    low, high = levels[0], float(ordered[end - 1])
     suspects = []
-    for code, count in zip(levels[is_code], counts[is_code], strict=True):
-        outside = max(low - code, code - high)
-        stands_apart = outside > (0.15 if count >= 3 else 0.5) * spread
-        if code < 0 <= low or stands_apart or count > 5 * commonest + 5:
+    for code, count in codes.items():
+        stands_apart = max(low - code, code - high) > (0.15 if count >= 3 else 0.5) * (high - low)
+        if code < 0 <= low or stands_apart or (count > 10 and not _has_run(ordered, -((5 - count) // 5), codes)):
             suspects.append(code)
-    if low == -1 and len(rest) > 5 and rest[1] >= 0 and high >= 10:
+    if low == -1 and len(rest) > 5 and levels[1] >= 0 and high >= 10:
         suspects.append(-1)
-    elif len(rest) <= 20 and (rest == np.trunc(rest)).all():
-        scale = {int(level): int(count) for level, count in zip(rest, rest_counts, strict=True)}
+    elif len(rest) <= _SHORT and all(level.is_integer() for level in levels):
+        scale = {int(level): count for level, count in rest.items()}
         suspects += _below_scale(scale) + _above_scale(scale)
     return [_plain(code) for code in sorted(suspects)]
+
+
+def _lowest(ordered: np.ndarray, codes: Collection[float]) -> dict[float, int]:
+    """Count the lowest values other than the codes: one more of them than a short scale has."""
+    counts: dict[float, int] = {}
+    start = 0
+    while start < len(ordered) and len(counts) <= _SHORT:
+        end = int(np.searchsorted(ordered, ordered[start], "right"))
+        if ordered[start] not in codes:
+            counts[float(ordered[start])] = end - start
+        start = end
+    return counts
+
+
+def _has_run(ordered: np.ndarray, length: int, codes: Collection[float]) -> bool:
+    """Tell whether a value other than the codes occurs `length` times."""
+    repeats = ordered[length - 1 :] == ordered[: len(ordered) - length + 1]
+    for code in codes:
+        repeats[np.searchsorted(ordered, code) : np.searchsorted(ordered, code, "right")] = False
+    return bool(repeats.any())
 
 
 def _below_scale(counts: dict[int, int]) -> list[int]:

@@ -1,10 +1,11 @@
 """Give each column of cells its type."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,41 +17,75 @@ from mdlmiss.files._header import Table
 from mdlmiss.files._numbers import parse, read_numbers, resembles_number
 from mdlmiss.files._suspects import note_codes, note_suspects, suspect_texts
 
-_EXACT = 2**53
+EXACT = 2**53
+_NEVER_FIRST = frozenset(string.ascii_letters) - set("iI")  # in a number, which may be inf
 _YEAR_FIRST = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _YEAR_LAST = re.compile(r"\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\1(\d\d|\d{4})( .*)?")
 
 
+class Coded(NamedTuple):
+    """A column as its distinct values, in order of appearance, and each cell's position among them."""
+
+    codes: np.ndarray
+    levels: list[Cell]
+
+
+# Cells to convert, or numbers to inspect, or identifiers to take as they are.
+Column: TypeAlias = Coded | np.ndarray | pd.Series
+
+
 def to_frame(
     table: Table, gaps: Mapping[str, Gaps], decimal: str | None, sep: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, pd.Index]:
+    """Return the table with numbers, truth values and dates converted and gaps as NaN, and its places."""
+    coded = {name: without_gaps(_factorize(cells), gaps[name]) for name, cells in table.columns.items()}
+    numbers = read_numbers({name: column.levels for name, column in coded.items()}, decimal, sep, notes)
+    places = pd.Index(table.numbers, name=table.unit)
+    return build_frame(dict(coded), numbers, places, gaps, decimal, notes), places
+
+
+def build_frame(
+    read: dict[str, Column],
+    numbers: Mapping[str, Sequence[float]],
+    places: pd.Index,
+    gaps: Mapping[str, Gaps],
+    decimal: str | None,
+    notes: list[str],
 ) -> pd.DataFrame:
-    """Return the table with numbers, truth values and dates converted, and gaps as NaN."""
-    codes: dict[str, np.ndarray] = {}
-    levels: dict[str, list[Cell]] = {}
-    for name, cells in table.columns.items():
-        codes[name], levels[name] = _factorize(cells, gaps[name])
-    numbers = read_numbers(levels, decimal, sep, notes)
+    """Convert and inspect the columns, emptying `read`. `numbers` has the values of levels that are all numbers."""
     columns = {}
-    for name, distinct in levels.items():
-        if name in numbers:
-            column = _numeric(name, distinct, np.array(numbers[name], float), codes[name], gaps[name], notes)
+    for name in list(read):
+        cells = read.pop(name)
+        if isinstance(cells, pd.Series):
+            column = cells
+        elif not isinstance(cells, Coded):
+            column = as_numbers(cells, gaps[name])
             note_suspects(name, column, notes)
-        elif (column := _truths_or_dates(distinct, codes[name])) is None:
-            column = _expand([str(cell) for cell in distinct], codes[name])
-            if not _note_stray_text(name, distinct, codes[name], table, decimal, notes):
-                note_text(name, texts := [str(cell) for cell in distinct], notes)
+        elif name in numbers:
+            column = _numeric(name, cells.levels, np.array(numbers[name], float), cells.codes, gaps[name], notes)
+            note_suspects(name, column, notes)
+        elif (column := _truths_or_dates(cells.levels, cells.codes)) is None:
+            texts = list(map(str, cells.levels))
+            column = _expand(texts, cells.codes)
+            if not _note_stray_text(name, cells.levels, cells.codes, places, decimal, notes):
+                note_text(name, texts, notes)
                 note_codes(name, suspect_texts(texts), notes)
         columns[name] = column
-    frame = pd.DataFrame(columns)
-    note_unlabelled(frame, pd.Index(table.numbers, name=table.unit), notes)
+    frame = pd.DataFrame(columns, copy=False)
+    note_unlabelled(frame, places, notes)
     return frame
 
 
 def as_numbers(values: np.ndarray, gaps: Gaps) -> pd.Series:
     """Blank the user's codes. Return integers if every value is whole and present."""
     values = gaps.blank(values)
-    whole = ((np.abs(values) < _EXACT) & (values == np.trunc(values))).all()
-    return pd.Series(values.astype(np.int64) if whole else values)
+    if values.dtype.kind == "f" and _are_whole(values[:100]) and _are_whole(values):
+        values = values.astype(np.int64)
+    return pd.Series(values, copy=False)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(((np.abs(values) < EXACT) & (values == np.trunc(values))).all())
 
 
 def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
@@ -66,25 +101,26 @@ def note_text(name: str, levels: Sequence[str], notes: list[str]) -> None:
             return
 
 
-def _factorize(cells: Sequence[Cell], gaps: Gaps) -> tuple[np.ndarray, list[Cell]]:
-    """Return each cell's position among the distinct values (-1 for a gap), and those values."""
+def _factorize(cells: Sequence[Cell]) -> Coded:
     positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
-    return without_gaps(np.array([positions[cell] for cell in cells]), list(positions), gaps)
+    return Coded(np.array([positions[cell] for cell in cells]), list(positions))
 
 
-def without_gaps(codes: np.ndarray, levels: list[Cell], gaps: Gaps) -> tuple[np.ndarray, list[Cell]]:
-    """Take the gaps out of a column's distinct values, and count those that the user named."""
+def without_gaps(column: Coded, gaps: Gaps) -> Coded:
+    """Give the gaps the position -1, and count those that the user named."""
+    codes, levels = column
     absent = (gaps.spellings | gaps.numbers).intersection(levels)
     if not absent:
-        return codes, levels
+        return column
     for cell in absent.intersection(gaps.codes):
         gaps.count(cell, (codes == levels.index(cell)).sum())
     kept = np.array([cell not in absent for cell in levels])
-    return np.where(kept, kept.cumsum() - 1, -1)[codes], list(compress(levels, kept))
+    return Coded(np.where(kept, kept.cumsum() - 1, -1)[codes], list(compress(levels, kept)))
 
 
 def _expand(levels: Any, codes: np.ndarray) -> pd.Series:
-    return pd.Series(levels).reindex(codes).reset_index(drop=True)
+    distinct = pd.Series(levels)
+    return pd.Series(distinct.array.take(codes, allow_fill=True), dtype=distinct.dtype, copy=False)
 
 
 def _numeric(
@@ -92,7 +128,7 @@ def _numeric(
 ) -> pd.Series:
     """Return numbers, unless the cells are identifiers that would merge as numbers."""
     if levels and all(isinstance(cell, str) and cell.isdigit() for cell in levels):
-        if values.max() >= _EXACT:
+        if values.max() >= EXACT:
             return _expand(levels, codes)
         if len(np.unique(values)) < len(levels):
             twin = pd.Series(values).duplicated().idxmax()
@@ -117,11 +153,13 @@ def _truths_or_dates(levels: list[Cell], codes: np.ndarray) -> pd.Series | None:
 
 
 def _note_stray_text(
-    name: str, levels: list[Cell], codes: np.ndarray, table: Table, decimal: str | None, notes: list[str]
+    name: str, levels: list[Cell], codes: np.ndarray, places: pd.Index, decimal: str | None, notes: list[str]
 ) -> bool:
     """If a text column is mostly numbers, add a note naming the first cell that is not one."""
+    numeric = np.array([str(cell)[0] not in _NEVER_FIRST and resembles_number(cell) for cell in levels])
+    if not numeric.any():
+        return False
     counts = np.bincount(codes[codes >= 0])
-    numeric = np.array([resembles_number(cell) for cell in levels])
     if counts[numeric].sum() < counts.sum() / 2 and numeric.sum() < max(3, 0.75 * len(levels)):
         return False
     if all(_YEAR_LAST.fullmatch(str(cell)) for cell in levels):
@@ -131,7 +169,7 @@ def _note_stray_text(
         key=len,
     )
     stray = levels[strays[0]]
-    place = f"{table.unit} {table.numbers[int(np.argmax(codes == strays[0]))]}"
+    place = f"{places.name} {places[int(np.argmax(codes == strays[0]))]}"
     others = f" and {len(strays) - 1} other such value(s)" if len(strays) > 1 else ""
     notes.append(
         f"column {name!r} looks numeric but was left as text, because of {stray!r} on {place}{others}. "
