@@ -26,7 +26,7 @@ SOME = [one for one in real.ROWS if one.name in NAMES]
 
 @dataclass(frozen=True)
 class Problem:
-    """`trusting` is the method that the default may set aside. `more` gives a population's further arguments."""
+    """`trusting` is a method that the default may set aside, to run beside it. `more` gives a population's further arguments."""
 
     generate: Callable
     populations: list
@@ -59,13 +59,11 @@ CURVED = [
 ]
 PROBLEMS = {
     "outcome": Problem(real.outcome_given_covariate, real.ROWS, (300, 1500), "aipw", "cel-aipw"),
-    "complete": Problem(real.sample, real.ROWS, (300, 1500), "cc", "cel"),
+    "complete": Problem(real.sample, real.ROWS, (300, 1500), "cc"),
     "dropout": Problem(real.dropout, real.PANELS, (500,), "aipw", "cel-aipw", PANEL | {"mechanism": "mar"}),
     "visits": Problem(real.visits_by_chance, real.PANELS, (500,), "gee", "cel", PANEL | {"mechanism": "mcar"}),
     "two-phase": Problem(real.two_phase, real.ROWS, (2000,), "raking", "sw", more=selection),
-    "auxiliary": Problem(
-        real.two_phase, [one for one in SOME if one.others], (2000,), "raking", "el5", more=with_auxiliary
-    ),
+    "auxiliary": Problem(real.two_phase, [one for one in SOME if one.others], (2000,), "raking", more=with_auxiliary),
     "covariate": Problem(BY_OUTCOME, SOME, (300, 1500), "ipw"),
     "partially-linear": Problem(BY_OUTCOME, CURVED, (300, 1500), "ipw", more=with_curve),
     "mnar": Problem(BY_ITSELF, SOME, (300, 1500), "cc", arguments={"mechanism": "mnar"}),
@@ -93,9 +91,10 @@ def row(problem, table):
     default = table.loc["default"].iloc[0]
     cells = {"Default covers": covers("default"), f"``{problem.simpler}`` covers": covers("simpler")}
     cells["Default's RMSE"] = error("default")
+    if "trusting" in table.index or default.fell_back:
+        cells["Gave way (%)"] = f"{100 * default.fell_back / default.used:.0f}"
     if "trusting" in table.index:
         name = f"``{problem.trusting}``"
-        cells[f"Keeps {name} (%)"] = f"{100 * (1 - default.fell_back / default.used):.0f}"
         cells |= {f"{name} covers": covers("trusting"), f"{name} RMSE": error("trusting")}
     return cells | {"Failed": f"{default.failed:.0f}"}
 

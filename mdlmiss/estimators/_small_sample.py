@@ -7,7 +7,8 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted
 
-_FEW_DF = 30
+# Above 20 degrees of freedom the sandwich covers at least about 92%. A fit that also estimates sigma needs more.
+_FEW_DF, _FEW_DF_WITH_SIGMA = 20, 30
 _VERY_FEW_DF = 10
 _FEW_CLUSTERS = 30
 
@@ -22,8 +23,10 @@ def least_df(estimate: Estimate, enough: float = _FEW_DF) -> float:
 def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[Estimate, str]:
     """Return the estimate with the errors that were asked for, or else that suit it, and their name."""
     possible = estimate.leverage is not None and len(estimate.params) > 0
-    if asked is None and possible and least_df(estimate) < _FEW_DF:
-        asked = "small-sample"
+    if asked is None and possible:
+        enough = _FEW_DF if estimate.sigma is None else _FEW_DF_WITH_SIGMA
+        if (report.n_groups or np.inf) < _FEW_CLUSTERS or least_df(estimate, enough) < enough:
+            asked = "small-sample"
     if asked == "small-sample":
         if report.n_groups is not None and report.n_groups < _VERY_FEW_DF:
             report.warnings.append(
