@@ -3,14 +3,29 @@
 The C library's versions are opaque calls that keep a loop scalar, and cost most of a kernel's time.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _MATH = {"reassoc", "contract", "nsz", "arcp"}
-kernel = njit(cache=True, nogil=True, fastmath=_MATH, error_model="numpy")
-helper = njit(cache=True, fastmath=_MATH, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-scalar = njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
+
+
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    def compiled(function: Any) -> Any:
+        try:
+            return njit(cache=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # no folder can be written to, so the kernel is compiled anew in each process
+            return njit(error_model="numpy", **options)(function)
+
+    return compiled
+
+
+kernel = _compiler(nogil=True, fastmath=_MATH)
+helper = _compiler(fastmath=_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+scalar = _compiler(fastmath={"contract"}, forceinline=True)
 
 _LN2 = float(np.log(2))
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
