@@ -41,6 +41,9 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Matrix, Vector]:
     plain = re.sub(rf"(?<![\w.])`?({longest_first})`?(?![\w\[])", lambda m: f"_{names.index(m[1])}_", text)
     # The parser knows no exponents, and no sign after an operator.
     plain = re.sub(r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), plain)
+    # It also reads a = b = 0 as one equation.
+    chains = [part.split("=") for part in plain.split(",")]
+    plain = ",".join("=".join(sides[k : k + 2]) for sides in chains for k in range(max(len(sides) - 1, 1)))
     plain = re.sub(r"([=,])\s*-", r"\1 0 -", plain)
     parsed = LinearConstraints.from_spec(plain, variable_names=[f"_{k}_" for k in range(len(names))])
     return parsed.constraint_matrix, parsed.constraint_values

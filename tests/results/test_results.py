@@ -38,6 +38,8 @@ def test_members_agree_with_statsmodels(pair):
     "hypothesis",
     [
         "x1 = 1.5",
+        "x1 = x2 = 0",
+        "Intercept = 2, x1 = x2 = x1:x2 = -1",
         "x1 = -5, -x2 = -x1 + 1e-3",
         "x1 + x1:x2 = 2, 2 * x2 = Intercept",
         "C(x1 > 1, Treatment(True))[T.False] = x2",
