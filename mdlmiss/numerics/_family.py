@@ -1,7 +1,7 @@
 """Links and variance functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,13 @@ class Link:
     mean: Function
     slope: Function
     curvature: Function
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the linear predictor changes in scale with the mean, as for the identity and other powers."""
+        with np.errstate(all="ignore"):
+            low, middle, high = self.predictor(np.array([0.01, 0.1, 1.0]))
+            return bool(np.isclose(low * high, middle**2))
 
 
 def _logistic(eta: Array) -> Array:
@@ -94,8 +101,13 @@ def as_family(family: Any) -> Family:
     theirs, name = family.link, type(family).__name__.lower()
     link_name = type(theirs).__name__.lower()
     link = _LINKS.get(link_name) or Link(link_name, theirs, theirs.inverse, theirs.inverse_deriv, theirs.inverse_deriv2)
-    if name in FAMILIES:
-        known = FAMILIES[name]
-        return Family(name, link, known.variance, known.variance_slope, known.low, known.high)
-    low = np.finfo(float).tiny if name in ("gamma", "inversegaussian") else 0.0
-    return Family(name, link, family.variance, family.variance.deriv, low)
+    variance = family.variance
+    slope = getattr(variance, "deriv", lambda mu: (variance(mu * (1 + 1e-6)) - variance(mu * (1 - 1e-6))) / (2e-6 * mu))
+    kinds = [kind.__name__.lower() for kind in type(family).__mro__]
+    if known := next((FAMILIES[kind] for kind in kinds if kind in FAMILIES), None):
+        means = np.array([0.1, 0.35, 0.8, *([] if known.high == 1 else [7.0, 500.0])])
+        if np.allclose(variance(means), known.variance(means), rtol=1e-9, atol=0):
+            return replace(known, link=link)
+        return Family(f"{known.name} with its own variance", link, variance, slope, known.low, known.high)
+    low = np.finfo(float).tiny if {"gamma", "inversegaussian"} & set(kinds) else 0.0
+    return Family(name, link, variance, slope, low)

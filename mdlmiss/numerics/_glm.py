@@ -99,9 +99,11 @@ def fit_glm(x: Matrix, y: Vector, family: Family, weights: Vector | None = None)
             pull[(mean < family.low) | (mean > family.high)] = np.nan
         return xs * pull[:, None], -weighted_gram(xs, ws * curve)
 
-    flat = 1e-9 * min(1.0, np.abs(ws * ys).mean() + 1e-3) if family.name in ("binomial", "poisson") else 0.0
+    # The quasi-likelihood has the units of the outcome, and for some links so has the linear predictor.
+    flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name in ("binomial", "poisson") else 0.0
     root = find_root(equations, _start(xs, ys, ws, family), flat=flat)
-    separated = root.converged and np.abs(xs @ root.step).max() > 0.02
+    unit = np.abs(xs @ root.params).max() if family.link.has_units else 1.0
+    separated = root.converged and np.abs(xs @ root.step).max() > 0.02 * unit
     information = -(root.jacobian if family.canonical else equations(root.params, exact=True)[1])
     with np.errstate(over="ignore"):
         mean, slope, gain = _at(family, x @ root.params)
@@ -121,7 +123,8 @@ def _start(x: Matrix, y: Vector, weights: Vector, family: Family) -> Vector:
             sketch = fit_glm(np.asfortranarray(x[few]), y[few], family, weights[few])
             if sketch.converged and not sketch.separated and family.canonical:
                 return sketch.params
-    mean = float(np.clip(weights @ y / weights.sum(), family.low + 1e-6, family.high - 1e-6))
+    margin = 1e-6 * (np.abs(y).max() or 1.0)
+    mean = float(np.clip(weights @ y / weights.sum(), family.low + margin, family.high - 1e-6))
     with np.errstate(all="ignore"):
         eta = float(family.link.predictor(np.array(mean)))
     if not np.isfinite(eta):

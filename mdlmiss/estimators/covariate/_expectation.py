@@ -14,6 +14,7 @@ from mdlmiss.formula._design import Design
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import Family
+from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._grouping import label_rows
 from mdlmiss.numerics._linalg import columns, full_rank_columns
 from mdlmiss.numerics._sandwich import sandwich
@@ -31,7 +32,8 @@ _CHUNK = 1024  # rows at a time, to stay in cache
 class ExpectedScore:
     """The score U = W r, with W = A_0 + sum_m f_m A_m, as coefficients on the loadings A.
 
-    The first `indices` are A_m beta, and the rest the law's.
+    The first `indices` are A_m beta, and the rest the law's. Its tails may give a linear predictor that has no
+    mean, and are then held within `limits`.
     """
 
     family: Family
@@ -39,6 +41,7 @@ class ExpectedScore:
     basis: Matrix
     law: Law
     indices: Sequence[Index]
+    limits: tuple[float, float] | None
     _memo: list[tuple[Sequence[Vector], Nodes | Gaussian]] = field(default_factory=list)
 
     def _distribution(self, values: Sequence[Vector]) -> Nodes | Gaussian:
@@ -50,6 +53,9 @@ class ExpectedScore:
         self._memo[:] = [*self._memo[-1:], (values, _moments(found) if self.family.linear else found)]
         return self._memo[-1][1]
 
+    def _pull(self, y: Array, eta: Array) -> Array:
+        return pull(self.family, y, eta if self.limits is None else np.clip(eta, *self.limits))
+
     def coefficients(self, values: Sequence[Vector]) -> tuple[Matrix, Matrix]:
         """Return those of R U and of E(U | observed), each (n, d + 1)."""
         count = self.basis.shape[1]
@@ -60,7 +66,7 @@ class ExpectedScore:
         if isinstance(found, Nodes):
             features = np.broadcast_to(found.features, (*found.weights.shape, count - 1))
             eta = base[:, None] + np.einsum("jqm,jm->jq", features, slopes)
-            terms = found.weights * pull(self.family, self.y[:, None], eta)
+            terms = found.weights * self._pull(self.y[:, None], eta)
             return actual, np.column_stack([terms.sum(axis=1), np.einsum("jq,jqm->jm", terms, features)])
         # Under normality the features enter r through one normal variable, and E(f r) follows by regression on it.
         centre, lean = (
@@ -69,11 +75,11 @@ class ExpectedScore:
         )
         level, tilt = self.y - centre, np.full(len(centre), -1.0)
         if not self.family.linear:
-            deviation = np.sqrt(np.maximum(np.einsum("jm,jm->j", lean, slopes), 1e-8))
+            deviation = np.sqrt(np.maximum(np.einsum("jm,jm->j", lean, slopes), 1e-8 * self.indices[0].scale ** 2))
             level, tilt = np.zeros(len(centre)), np.zeros(len(centre))
             nodes, weights = hermite(12)
             for rows in (slice(start, start + _CHUNK) for start in range(0, len(centre), _CHUNK)):
-                terms = pull(self.family, self.y[rows], centre[rows] + nodes[:, None] * deviation[rows])
+                terms = self._pull(self.y[rows], centre[rows] + nodes[:, None] * deviation[rows])
                 level[rows], tilt[rows] = weights @ terms, (weights * nodes) @ terms
             tilt /= deviation
         return actual, columns([level, *(found.mean.T * level + lean.T * tilt)])
@@ -114,7 +120,19 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     scale = index_scale(spec.family, spec.y)
     sizes = [1.0, *np.abs(separated.features[complete]).mean(axis=0)]
     indices = [Index("beta", loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)]
-    return ExpectedScore(spec.family, spec.y, columns([complete, *separated.features.T]), law, [*indices, *law.indices])
+    basis = columns([complete, *separated.features.T])
+    return ExpectedScore(spec.family, spec.y, basis, law, [*indices, *law.indices], _limits(spec))
+
+
+def _limits(spec: Spec) -> tuple[float, float] | None:
+    """Where the link can leave the family's range, go from the complete rows' predictors halfway to the edge."""
+    family, capped = spec.family, spec.family.high == 1
+    if family.linear or not (family.link.has_units or (capped and family.link.name == "log")):
+        return None
+    x = spec.design.matrix[spec.complete]
+    eta = x @ fit_glm(x, spec.y[spec.complete], family).params
+    low = eta.min() / 2 if family.link.has_units and eta.min() > 0 else -np.inf
+    return low, (eta.max() + float(family.link.predictor(np.array(1.0)))) / 2 if capped else np.inf
 
 
 def _patterns(separated: Separated, complete: Mask) -> tuple[Array, Matrix] | None:
