@@ -1,6 +1,5 @@
 """empirical_likelihood(): the EL engine for the user's own moments."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss._warn import warn
 from mdlmiss._wording import counted, quoted
-from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._el import describe_moments, influence_of
 from mdlmiss.numerics._el import ElFit, fit_el
 from mdlmiss.numerics._linalg import triangular_factor
@@ -104,7 +104,7 @@ def empirical_likelihood(
             "little. Do not rely on these numbers. Smooth any indicator functions, or change the parametrisation."
         )
     for message in report.warnings:
-        warnings.warn(message, MdlmissWarning, stacklevel=2)
+        warn(message)
     index = first.index if isinstance(first, pd.DataFrame | pd.Series) else pd.RangeIndex(shape[0])
     estimate = Estimate(fit.params, sandwich(influence), fit.converged, shape[0], influence, index, likelihood=fit)
     return Results("el", "sandwich", names, estimate, report)

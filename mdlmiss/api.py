@@ -1,23 +1,27 @@
 """fit(): from a specification to a problem, a method and Results."""
 
 import sys
-import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss._warn import warn
+from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide
 from mdlmiss.estimators._choice import decide
 from mdlmiss.estimators._routing import choose, notes_on_request
 from mdlmiss.estimators._small_sample import with_errors
+from mdlmiss.estimators._undefined import remark_on_undefined_terms
+from mdlmiss.formula._build import Unstated, build_spec
 from mdlmiss.formula._sampling import Known, Strata
-from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec, build_spec
+from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 from mdlmiss.results._prediction import reported_names
 from mdlmiss.results._results import Results
 
 __all__ = ["fit"]
+
+_GAUSSIAN = Unstated("gaussian")
 
 
 def fit(
@@ -29,10 +33,12 @@ def fit(
     impute: str | None = None,
     selection: str | Strata | None = None,
     auxiliary: str | None = None,
-    groups: str | None = None,
-    time: str | None = None,
+    groups: Any = None,
+    time: Any = None,
+    visit_order: Sequence[Any] | None = None,
+    dayfirst: bool | None = None,
     mechanism: str | None = None,
-    family: Any = "gaussian",
+    family: Any = _GAUSSIAN,
     method: str | None = None,
     cov_type: str | None = None,
     **options: Any,
@@ -60,12 +66,17 @@ def fit(
         The phase-2 design: a right-hand logistic formula, which may hold the outcome, or :class:`Strata`.
     auxiliary : str, optional
         Right-hand formula of a working model for the outcome given always-observed variables.
-    groups, time : str, optional
-        The columns of the subject (or cluster) and of the visit.
+    groups, time : str or Series, optional
+        The subject (or cluster) and the visit of each row: a column, an index level, or the values.
+    visit_order : list, optional
+        The visits from first to last, where their labels do not show it.
+    dayfirst : bool, optional
+        Whether dates such as 01/02/2024 in `time` begin with the day.
     mechanism : {"mcar", "mar", "mnar"}, optional
         By default "mcar" for outcomes missing at some visits, and otherwise "mar".
     family : str or statsmodels family, default "gaussian"
-        ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link.
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link. An outcome of
+        two words or categories is binomial by default.
     method : str, optional
         One of the problem's methods. The default estimates the regression that the complete table would have
         given. It uses a method that trusts the model only if that is clearly more precise and agrees.
@@ -73,7 +84,7 @@ def fit(
         ``"sandwich"``, which accounts for each fitted working model; ``"small-sample"``, which also corrects
         for leverage and uses the t distribution; ``"bootstrap"``, which takes the options `reps`, `seed` and
         `n_jobs` of :meth:`Results.bootstrap`; or one of the method's own. The default is ``"small-sample"`` if
-        a coefficient has under 30 degrees of freedom, and otherwise ``"sandwich"``.
+        a coefficient has few degrees of freedom, and otherwise ``"sandwich"``.
     **options
         Options of the method, such as `bandwidth`. One that the method would ignore is an error.
 
@@ -105,12 +116,14 @@ def fit(
         auxiliary=auxiliary,
         groups=groups,
         time=time,
+        visit_order=visit_order,
+        dayfirst=dayfirst,
         mechanism=mechanism,
         family=family,
     )
     results = _estimate(spec, method, cov_type, options)
     for message in results.warnings:
-        warnings.warn(message, MdlmissWarning, stacklevel=2)
+        warn(message)
     return results
 
 
@@ -121,11 +134,15 @@ def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Map
     own = {name: value for name, value in options.items() if name not in resampling and value is not None}
     spec = replace(spec, cov_type="sandwich" if cov_type is None else cov_type, chosen=method is not None, options=own)
     analysis = choose(spec, method)
+    spec = analysis.spec
     estimate, report = decide(analysis)
     name = report.fallback or analysis.name
     warn_if_few_rows_decide(spec, report)
     warn_if_exact(spec, estimate, report)
     report.notes += notes_on_request(spec, analysis.problem, name)
+    remark_on_undefined_terms(spec, report, analysis.problem.methods[name])
+    report.facts = spec.remarks.facts | report.facts
+    report.notes[:0], report.warnings[:0] = spec.remarks.notes, spec.remarks.warnings
     if report.fallback and cov_type not in (None, *GENERAL_COV_TYPES):
         cov_type = "sandwich"
     estimate, kind = with_errors(estimate, report, cov_type)

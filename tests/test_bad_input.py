@@ -52,7 +52,7 @@ ERRORS = [
     ("y ~ x1", {"y": text(DATA.y_full, mark="<5")}, {}, "'y' holds the text '<5'"),
     ("y ~ x1", {"x1": DATA.x1.astype(str)}, {}, "numbers stored as text"),
     ("y ~ x1", {"x1": pd.Timestamp("2020-01-01")}, {}, "'x1' holds datetime"),
-    ("y ~ x1", {"y": np.where(DATA.x2, "yes", "no")}, {}, r"I\(y == 'yes'\)"),
+    ("y ~ x1", {"y": np.array(["maybe", "no", "yes"])[DATA.x2 + DATA.t]}, {}, r"I\(y == 'yes'\)"),
     ("y ~ x1", {}, {"family": "binomial"}, "between 0 and 1, but 'y'"),
     ("y ~ x1", {}, {"family": "poisson"}, "0 or more, but 'y'"),
     ("y ~ x1", {}, {"family": "gauss"}, "family='gauss'"),

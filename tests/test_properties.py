@@ -114,6 +114,7 @@ def test_pickled_results_predict_and_summarise_as_before(name, method):
 
 LAYERS = [
     {"errors", "_wording"},
+    {"_warn"},
     {"numerics", "files", "datasets"},
     {"working", "_records"},
     {"formula"},

@@ -248,7 +248,7 @@ def inverse_weighted(spec: Spec, report: Report) -> Estimate:
 
 
 def weighted_regression(spec: Spec, report: Report, probability: Probability) -> Estimate:
-    x = np.where(probability.observed[:, None], spec.design.matrix, 0.0)
+    x = spec.filled
     model = regression(spec, report, x, spec.y, probability.weights)
     scores = model.scores
     influence = (scores + probability.propagate(-scores)) @ model.bread

@@ -5,6 +5,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _table as table
 from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._table import Method, Problem
+from mdlmiss.estimators._undefined import require_values_to_model, without_rows_outside
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
@@ -12,7 +13,11 @@ MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
 
 def choose(spec: Spec, method: str | None) -> Analysis:
     """Return the analysis to run. What only one of a default and its counterpart offers decides between them."""
+    spec = without_rows_outside(spec, method)
     problem, name = _problem_and_method(spec, method)
+    require_values_to_model(spec, problem.methods[name], name)
+    if spec.unplaced and not problem.methods[name].complete_rows:
+        raise MdlmissError(spec.unplaced)
     if method is not None or not (other := problem.methods[name].counterpart):
         _check_request(spec, problem, name)
         return Analysis(spec, problem, name)
@@ -34,13 +39,14 @@ def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
         method = "cc" if spec.drop else _default(spec, candidates[0])
     for problem in candidates:
         if isinstance(method, str) and method in problem.methods:
-            if spec.drop and method not in ("cc", "cel", "gee"):
+            if spec.drop and not problem.methods[method].complete_rows:
                 raise MdlmissError(
                     f"missing='drop' asks for complete cases, which method='{method}' is not. Remove one."
                 )
             return problem, method
     problem = candidates[0]
     hint = " For dropout at random, add mechanism='mar'." if problem is table.UNBALANCED else ""
+    hint += " 'gee' needs groups=, and missing='drop' if a covariate has gaps." if method == "gee" and not hint else ""
     raise MdlmissError(
         f"method={method!r} is not available for this problem ({problem.title.lower()}). Its methods are "
         f"{quoted(problem.methods)}.{suggestion(method, problem.methods)}{hint}"
@@ -75,10 +81,11 @@ def _problems(spec: Spec) -> list[Problem]:
             Problem(table.UNBALANCED.title, {"cc": table.DROPOUT.methods["cc"]}),
             *spare,
         ]
+    clustered = [table.CLUSTERED] if spec.groups is not None and (spec.drop or spec.has_covariates.all()) else []
     if spec.complete.all():
-        return [table.COMPLETE, table.OUTCOME, *spare]
+        return [table.COMPLETE, table.OUTCOME, *spare, *clustered]
     first = table.OUTCOME if spec.has_covariates.all() else table.COVARIATE
-    return [first, *([table.COMPLETE] if spec.drop else [])]
+    return [first, *([table.COMPLETE] if spec.drop else []), *clustered]
 
 
 def _default(spec: Spec, problem: Problem) -> str:

@@ -14,7 +14,8 @@ class Method:
 
     `uses` lists the model arguments of fit() that the method reads, `options` its further options,
     `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
-    model's mean or distribution names the `counterpart` that does not.
+    model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
+    needs nothing of the others.
     """
 
     function: str
@@ -26,6 +27,7 @@ class Method:
     families: tuple[str, ...] = ()
     counterpart: str = ""
     trusts: str = "mean"
+    complete_rows: bool = False
 
     def fit(self, spec: Spec, report: Report) -> Estimate:
         module, name = self.function.split(":")
@@ -62,7 +64,9 @@ _MCAR = "Visits are missed completely at random, given the covariates, and the r
 _AIPW = "augmented inverse probability weighting"
 _IPW = "inverse probability weighting"
 _CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
-_CC = Method("_common:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",))
+_CC = Method(
+    "_common:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",), complete_rows=True
+)
 _WEIGHTED = Method("_common:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
 
 OUTCOME = Problem(
@@ -107,9 +111,18 @@ COMPLETE = Problem(
     "Complete data",
     {
         "cel": Method(
-            "outcome._methods:cel", "conditional empirical likelihood", _MEAN, (), _CEL, _HSW, counterpart="cc"
+            "outcome._methods:cel",
+            "conditional empirical likelihood",
+            _MEAN,
+            (),
+            _CEL,
+            _HSW,
+            counterpart="cc",
+            complete_rows=True,
         ),
-        "cc": Method("_common:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",)),
+        "cc": Method(
+            "_common:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",), complete_rows=True
+        ),
     },
 )
 
@@ -127,7 +140,9 @@ DROPOUT = Problem(
         ),
         "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "covariance")),
         "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
-        "cc": Method("longitudinal._dropout:available_rows", "available rows", _MCAR, (), ("complete",)),
+        "cc": Method(
+            "longitudinal._dropout:available_rows", "available rows", _MCAR, (), ("complete",), complete_rows=True
+        ),
     },
 )
 
@@ -142,10 +157,15 @@ UNBALANCED = Problem(
             (*_CEL, "variance_moments"),
             _HSW,
             counterpart="gee",
+            complete_rows=True,
         ),
-        "gee": Method("longitudinal._gee:gee", "generalised estimating equations", _MCAR, (), ("correlation",)),
+        "gee": Method(
+            "longitudinal._gee:gee", "generalised estimating equations", _MCAR, (), ("correlation",), complete_rows=True
+        ),
     },
 )
+
+CLUSTERED = Problem("Clustered rows", {"gee": replace(UNBALANCED.methods["gee"], assumption=_IGNORABLE + _ALSO_MEAN)})
 
 _INDEX = ("index", "bandwidth")
 _ON_INDEX = "the covariate depends on the always-observed variables through one index."
@@ -188,7 +208,15 @@ PARTIALLY_LINEAR = Problem(
     {
         "aipw": Method("partial._methods:aipw", _AIPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
         "ipw": Method("partial._methods:ipw", _IPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
-        "cc": Method("partial._methods:cc", "complete cases", _IGNORABLE, (), (*_SMOOTH, "complete"), families=_LINEAR),
+        "cc": Method(
+            "partial._methods:cc",
+            "complete cases",
+            _IGNORABLE,
+            (),
+            (*_SMOOTH, "complete"),
+            families=_LINEAR,
+            complete_rows=True,
+        ),
     },
 )
 

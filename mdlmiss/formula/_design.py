@@ -9,7 +9,7 @@ import pandas as pd
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._encode import Encoding, UnseenLevel, learn, numeric_outcome
-from mdlmiss.formula._parse import SPECIAL, Formula, term_label, variables_of
+from mdlmiss.formula._parse import SPECIAL, Formula, in_code, term_label, variables_of
 from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
@@ -186,8 +186,22 @@ def build_design(formula: Formula, table: Table, *, learn_on: Mask | None = None
     return Design(matrix, complete, encoder)
 
 
-def build_outcome(formula: Formula, table: Table) -> Vector:
-    """Evaluate the outcome, with NaN where it is missing."""
+def two_levels(formula: Formula, table: Table) -> Column | None:
+    """Return an outcome of two words or categories with the codes 0 and 1. Words go in alphabetical order."""
+    ((factor,),) = formula.terms
+    if not factor.lookup or (column := table[factor.code]).levels is None:
+        return None
+    used = np.unique(column.values[~column.gaps]).astype(np.intp)
+    if len(used) != 2:
+        return None
+    if column.kind == "text":
+        used = used[np.argsort([str(level).casefold() for level in column.levels.categories[used]], kind="stable")]
+    values = np.where(column.gaps, np.nan, column.values == used[1])
+    return Column(values, column.kind, pd.CategoricalDtype(column.levels.categories[used], column.levels.ordered))
+
+
+def build_outcome(formula: Formula, table: Table, *, binary: bool = False) -> Vector:
+    """Evaluate the outcome, with NaN where it is missing. A `binary` one has been through `two_levels`."""
     ((factor,),) = formula.terms
     _check_variables(formula, table)
     observed = table.complete(formula.variables)
@@ -195,8 +209,8 @@ def build_outcome(formula: Formula, table: Table) -> Vector:
         raise MdlmissError(f"The outcome '{factor.label}' is not observed in any row. Check the column.")
     if factor.lookup:
         column = table[factor.code]
-        if column.levels is not None:
-            example = f"I({factor.code} == {column.levels.categories.tolist()[-1]!r})"
+        if column.levels is not None and not binary:
+            example = f"I({in_code(factor.code)} == {column.levels.categories.tolist()[-1]!r})"
             raise MdlmissError(f"The outcome '{factor.code}' is not numeric. For a binary outcome write {example}.")
         return column.values
     values = learn(replace(numeric_outcome(formula), intercept=False), table.take(observed, formula.variables))[1]
@@ -224,6 +238,11 @@ def _check_variables(formula: Formula, table: Table) -> None:
             raise MdlmissError(f"{function}() cannot be used in {formula.role} here. It belongs in {place}.")
     for name in formula.variables:
         column = table[name]
+        if column.kind == "date" and name not in formula.coded:
+            raise MdlmissError(
+                f"'{name}' holds datetime values, which a model cannot use as they are. Convert it to numbers (days "
+                f"since entry, say), or write C({in_code(name)}) for a category of each."
+            )
         if column.kind == "text" and column.levels is not None and name not in formula.coded:
             _check_text(name, column, pd.Series(column.levels.categories.astype(str)).str.strip(), table)
 
@@ -238,13 +257,16 @@ def _check_text(name: str, column: Column, levels: pd.Series, table: Table) -> N
     odd = ~numeric if mostly_numbers else spelt
     if odd.any():
         rows = np.isin(column.values, np.flatnonzero(odd))
+        convert = " and convert the column with pd.to_numeric" if numeric.any() else ""
+        given = {name: levels[odd].tolist()[:4]}
+        remedy = f"read the file with na_values={given!r}" if table.from_file else f"replace it with NaN{convert}"
         raise MdlmissError(
             f"'{name}' holds the text {quoted(levels[odd], 4)} in {table.describe_rows(rows)}. If that marks "
-            f"a gap, replace it with NaN{' and convert the column with pd.to_numeric' if numeric.any() else ''}; "
-            f"if it is a real category, write C({name})."
+            f"a gap, {remedy}; if it is a real category, write C({in_code(name)})."
         )
     if mostly_numbers:
+        remedy = "Save it as numbers" if table.from_file else "Convert it with pd.to_numeric"
         raise MdlmissError(
-            f"'{name}' holds numbers stored as text. Convert it with pd.to_numeric, or write C({name}) "
+            f"'{name}' holds numbers stored as text. {remedy}, or write C({in_code(name)}) "
             "to treat each value as a category."
         )

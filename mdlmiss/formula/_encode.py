@@ -1,44 +1,76 @@
 """Evaluating a formula on rows that have no gaps. formulaic never sees a missing value."""
 
-import warnings
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser import types as parts
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._parse import SHADOWED, Formula, in_code, term_label
+from mdlmiss.formula._parse import SHADOWED, Factor, Formula, in_code, term_label
 from mdlmiss.formula._table import Table
+from mdlmiss.formula._text import MOST_COLUMNS, hide_backticks
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Matrix, Rows
 
 
 class _Materializer(PandasMaterializer):
-    """Treats booleans as two-level factors, as statsmodels and R do, and sizes up a matrix before building it."""
+    """Treats booleans as two-level factors, as statsmodels and R do, and sizes up a matrix before building it.
+
+    It drops a factor's unused levels, and refuses new ones, which formulaic would put in the reference level.
+    """
 
     INTERFACE_EXPLICIT_OVERRIDES = False
+    labels: Mapping[str, str]
 
     def _is_categorical(self, values: Any) -> bool:
-        return getattr(values, "dtype", None) == np.dtype(bool) or super()._is_categorical(values)
+        dtype = getattr(values, "dtype", np.dtype(float))
+        return dtype.kind in "bOUS" or super()._is_categorical(values)
 
     def _build_model_matrix(self, spec: Any, drop_rows: Any) -> Any:
+        widths = {code: self._check_factor(code, factor, spec) for code, factor in self.factor_cache.items()}
         if spec.structure is None:
+            total = 0.0
             for term in spec.formula:
-                values = [self.factor_cache[factor.expr].values for factor in term.factors]
-                coded = [v.__wrapped__ for v in values if v.__formulaic_metadata__.kind.value == "categorical"]
-                width = float(np.prod([float(pd.Series(v).nunique()) for v in coded]))
-                what = f"The term {str(term).replace(SHADOWED, '')}, with {width:,.0f} levels,"
-                advice = "If it identifies subjects or clusters, pass it as groups=; otherwise merge levels."
-                require_memory(6 * width * (self.nrows + width), what, advice)
-                if width > max(self.nrows / 2, 50):
-                    raise MdlmissError(f"{what} has too many for {self.nrows:,} rows. {advice}")
+                sizes = [widths[factor.expr] for factor in term.factors]
+                levels, width = prod(size for size, coded in sizes if coded), prod(size for size, _ in sizes)
+                name = ":".join(self.labels.get(factor.expr, "1") for factor in term.factors)
+                if levels > 1:
+                    what = f"The term {name}, with {levels:,} levels,"
+                    advice = "If it identifies subjects or clusters, pass it as groups=; otherwise merge levels."
+                    require_memory(6.0 * levels * (self.nrows + levels), what, advice)
+                    if levels > max(self.nrows / 2, 50):
+                        raise MdlmissError(f"{what} has too many for {self.nrows:,} rows. {advice}")
+                total += prod(size - coded for size, coded in sizes)
+                if total > MOST_COLUMNS or width > max(self.nrows, 1000):
+                    raise MdlmissError(
+                        f"With {name}, the formula has over {min(MOST_COLUMNS, max(self.nrows, 1000)):,} columns, "
+                        "which is the limit for these rows. Remove interactions, or use smaller splines."
+                    )
         return super()._build_model_matrix(spec, drop_rows)
+
+    def _check_factor(self, code: str, factor: Any, spec: Any) -> tuple[int, bool]:
+        """Return its number of columns or levels, and whether they are levels."""
+        values = factor.values.__wrapped__
+        if factor.metadata.kind.value != "categorical":
+            return len(values) if isinstance(values, dict) else prod(np.shape(values)[1:]), False
+        values = pd.Series(values)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.cat.remove_unused_categories()
+        factor.values.__wrapped__ = values
+        if values.hasnans:
+            raise MdlmissError(f"{self.labels[code]} has no value in some rows whose data are present. Leave them out.")
+        found = values.unique()
+        known = set(spec.encoder_state[code][1]["categories"] if code in spec.encoder_state else found)
+        if new := [repr(str(level)) if isinstance(level, str) else str(level) for level in found if level not in known]:
+            raise UnseenLevel(f"'{self.labels[code]}'", ", ".join(new))
+        return len(found), True
 
 
 class UnseenLevel(MdlmissError):
@@ -81,7 +113,7 @@ def learn(formula: Formula, table: Table, state: Mapping[str, Any] | None = None
         names = (*first, *map(term_label, formula.terms))
         return Encoding(formula, None, names, np.arange(-len(first), len(formula.terms))), _products(formula, table)
     terms = [parts.Term([parts.Factor("1", eval_method="literal")])] * len(first) + [
-        parts.Term([parts.Factor(f.code, eval_method="lookup" if f.lookup else "python") for f in term])
+        parts.Term([parts.Factor(_code(f), eval_method="lookup" if f.lookup else "python") for f in term])
         for term in formula.terms
     ]
     spec = formulaic.ModelSpec(
@@ -93,7 +125,7 @@ def learn(formula: Formula, table: Table, state: Mapping[str, Any] | None = None
     matrix = _materialise(formula, spec, table)
     spec = matrix.model_spec
     widths = [len(row.columns) for row in spec.structure]
-    names = tuple(str(name).replace(SHADOWED, "") for name in spec.column_names)
+    names = tuple(_relabelled(str(name), formula) for name in spec.column_names)
     encoding = Encoding(formula, spec, names, np.repeat(np.arange(-len(first), len(formula.terms)), widths))
     return encoding, np.asarray(matrix, dtype=float, order="F").reshape(len(table), len(names))
 
@@ -108,17 +140,37 @@ def _products(formula: Formula, table: Table) -> Matrix:
     return matrix
 
 
-def _frame(formula: Formula, table: Table) -> pd.DataFrame:
-    """Whole numbers stay integers only inside C(), where they name levels; elsewhere powers could overflow."""
+def _alias(name: str) -> str:
+    return f"_column_{name.encode().hex()}_"
+
+
+def _code(factor: Factor) -> str:
+    """Return the code for formulaic, which mangles some names in backticks."""
+    if factor.lookup:
+        return factor.code
+    plain, quoted = hide_backticks(factor.code)
+    return re.sub(r" ?(_quoted_\d+_) ?", lambda match: _alias(quoted[match[1]]), plain)
+
+
+def _relabelled(text: str, formula: Formula) -> str:
+    for factor in sorted(formula.factors, key=lambda factor: -len(factor.code)):
+        text = text.replace(_code(factor), factor.label)
+    return text.replace(SHADOWED, "")
+
+
+def expression_frame(table: Table, names: Iterable[str], coded: Collection[str] = ()) -> pd.DataFrame:
+    """Return columns without gaps, as an expression sees them.
+
+    Whole numbers stay integers only where they are `coded` and name levels; elsewhere powers could overflow.
+    """
     columns: dict[str, Any] = {}
-    for name in formula.variables:
+    for name in names:
         column = table[name]
         if column.levels is not None:
-            codes = column.values.astype(np.intp)
-            columns[name] = pd.Categorical.from_codes(codes, dtype=column.levels).remove_unused_categories()
+            columns[name] = pd.Categorical.from_codes(column.values.astype(np.intp), dtype=column.levels)
         elif column.kind == "bool":
             columns[name] = column.values.astype(bool)
-        elif column.kind == "int" and name in formula.coded:
+        elif column.kind == "int" and name in coded:
             columns[name] = column.values.astype(np.int64)
         else:
             columns[name] = column.values
@@ -126,25 +178,19 @@ def _frame(formula: Formula, table: Table) -> pd.DataFrame:
 
 
 def _materialise(formula: Formula, spec: Any, table: Table) -> Any:
-    materializer = _Materializer(_frame(formula, table), context=formula.context)
+    frame = expression_frame(table, formula.variables, formula.coded)
+    aliases = {_alias(name): frame[name] for name in formula.variables}
+    materializer = _Materializer(frame, context={**formula.context, **aliases})
+    materializer.labels = {_code(factor): factor.label for factor in formula.factors}
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             return materializer.get_model_matrix(spec)
-    except DataMismatchWarning as warning:
-        encoded = {key if isinstance(key, str) else key[0] for key in materializer.encoded_cache}
-        pending = [f for f in formula.factors if f.code not in encoded]
-        kinds = {f: materializer.factor_cache[f.code].metadata.kind.value for f in pending}
-        factor = next(f for f in pending if kinds[f] == "categorical")
-        levels = str(warning).partition("{")[2].rpartition("}")[0]
-        for wrapper in ("np.int64(", "np.float64(", "np.str_("):
-            levels = levels.replace(wrapper, "").replace(")", "") if wrapper in levels else levels
-        raise UnseenLevel(f"'{factor.label}'", levels) from None
     except MdlmissError:
         raise
     except Exception as error:  # a formula is the user's code, and can raise anything
-        reason = str(error).replace(SHADOWED, "")
-        raise MdlmissError(f"Cannot evaluate {formula.role} ({formula}): {reason}") from error
+        if isinstance(error.__cause__, MdlmissError):
+            raise error.__cause__ from None
+        raise MdlmissError(f"Cannot evaluate {formula.role} ({formula}): {_relabelled(str(error), formula)}") from error
 
 
 def numeric_outcome(formula: Formula) -> Formula:

@@ -74,4 +74,4 @@ def _shift(factor: Factor, earlier: Sequence[str], reach: int, found: dict[str, 
         return Factor.column(tree.id.strip("`"))
     coded = tuple(new for new, old in renamed.items() if old in factor.coded)
     calls = tuple(name for name in factor.calls if name not in ("lag", "history"))
-    return Factor(ast.unparse(tree), False, tuple(renamed), coded, calls)
+    return Factor(ast.unparse(tree), False, tuple(renamed), coded, calls, factor.spelt)

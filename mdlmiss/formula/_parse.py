@@ -4,39 +4,46 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
+from numbers import Integral
 from types import ModuleType
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._functions import CODERS, FUNCTIONS, SPLINES
 from mdlmiss.formula._table import Table, unknown_column
+from mdlmiss.formula._text import MEMBER, check_size, from_r, hide_backticks, hide_calls
 
 # A function that shares its name with a column is evaluated under this prefix.
 SHADOWED = "_shadowed_"
 SPECIAL = ("smooth", "lag", "history")
 _SPLINE = r"bs(\1, df=5)"  # what smooth() means in a working model
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_MOST_BASIS = 1000
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A column (`lookup`) or a Python expression. `coded` are the variables that stand bare inside C()."""
+    """A column (`lookup`) or a Python expression. `coded` are the variables that stand bare inside C().
+
+    `spelt` pairs parts of the code with what the user wrote for them.
+    """
 
     code: str
     lookup: bool
     variables: tuple[str, ...]
     coded: tuple[str, ...] = ()
     calls: tuple[str, ...] = ()
+    spelt: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     @property
     def label(self) -> str:
-        return self.code.replace(SHADOWED, "")
+        return reduce(lambda text, pair: text.replace(*pair), self.spelt, self.code).replace(SHADOWED, "")
 
     @classmethod
     def column(cls, name: str) -> "Factor":
@@ -48,12 +55,16 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """One side of a formula. `role` names it in messages; `context` holds the user's functions."""
+    """One side of a formula. `role` names it in messages; `context` holds the user's functions.
+
+    `vanished` lists powers such as x^2, which in a formula are just x.
+    """
 
     terms: tuple[Term, ...]
     role: str
     intercept: bool = True
     context: Mapping[str, Any] = field(default_factory=dict)
+    vanished: tuple[str, ...] = ()
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -101,55 +112,95 @@ def term_label(term: Term) -> str:
     return ":".join(factor.label for factor in term)
 
 
-def parse_model(text: object, columns: Collection[str], scope: Mapping[str, Any]) -> tuple[Formula, Formula]:
-    """Return the outcome and the right-hand side of the model."""
-    left, right = _sides(text, "the formula")
-    if left is None or len(left) != 1 or len(left[0]) != 1:
+def _never(name: str) -> bool:
+    return False
+
+
+def parse_model(
+    text: object,
+    columns: Collection[str],
+    scope: Mapping[str, Any],
+    besides: Collection[str] = (),
+    is_boolean: Callable[[str], bool] = _never,
+) -> tuple[Formula, Formula]:
+    """Return the outcome and the right-hand side. There, "." is every column but the outcome's and those `besides`."""
+
+    def sides(dot: Sequence[str]) -> tuple[Formula | None, Formula]:
+        return _sides(text, "the formula", columns, scope, dot, is_boolean)
+
+    left, right = sides([])
+    if left is None or left.intercept or len(left.terms) != 1 or len(left.terms[0]) != 1:
         raise MdlmissError(f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.")
-    return _resolve(left, "the formula", columns, scope), _resolve(right, "the formula", columns, scope)
+    return left, sides([n for n in columns if n not in (*left.variables, *besides)])[1] if "." in str(text) else right
 
 
-def parse_right(text: object, role: str, columns: Collection[str], scope: Mapping[str, Any]) -> Formula:
-    left, right = _sides(text, role)
+def parse_right(
+    text: object,
+    role: str,
+    columns: Collection[str],
+    scope: Mapping[str, Any],
+    besides: Collection[str] = (),
+    is_boolean: Callable[[str], bool] = _never,
+) -> Formula:
+    left, right = _sides(text, role, columns, scope, [name for name in columns if name not in besides], is_boolean)
     if left is not None:
         raise MdlmissError(f"{role} takes a right-hand formula, such as '~ x + z'. Remove what precedes the ~.")
-    splines = tuple(tuple((re.sub(r"^smooth\((.*)\)$", _SPLINE, code), how) for code, how in term) for term in right)
-    return _resolve(splines if role in ("missing=", "impute=") else right, role, columns, scope)
+    return right
 
 
 _Raw = tuple[tuple[tuple[str, str], ...], ...]
 
 
-def _sides(text: object, role: str) -> tuple[_Raw | None, _Raw]:
+def _sides(
+    text: object,
+    role: str,
+    columns: Collection[str],
+    scope: Mapping[str, Any],
+    dot: Sequence[str],
+    is_boolean: Callable[[str], bool],
+) -> tuple[Formula | None, Formula]:
     if not isinstance(text, str):
         raise MdlmissError(f"{role.capitalize()} must be a formula in a string, not {type(text).__name__}.")
     try:
-        return _tokenise(text)
+        left, right, vanished = _tokenise(from_r(text, columns, dot, is_boolean))
     except (FormulaicError, SyntaxError, TypeError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
         raise MdlmissError(
             f"Cannot read {role} {text!r}: {reason} A name with spaces or signs in it goes in backticks."
         ) from None
+    if role in ("missing=", "impute="):
+        right = tuple(tuple((re.sub(r"^smooth\((.*)\)$", _SPLINE, code), how) for code, how in term) for term in right)
+    bare = tuple((f"`{name}`", name) for name in columns if "." in name and f"`{name}`" not in text and name in text)
+    return (
+        None if left is None else _resolve(left, role, columns, scope, bare),
+        replace(_resolve(right, role, columns, scope, bare), vanished=vanished),
+    )
 
 
 @lru_cache(maxsize=256)
-def _tokenise(text: str) -> tuple[_Raw | None, _Raw]:
+def _tokenise(text: str) -> tuple[_Raw | None, _Raw, tuple[str, ...]]:
     def raw(side: Any) -> _Raw:
         if not isinstance(side, formulaic.SimpleFormula):
             raise SyntaxError("a formula here has one part, with no | in it.")
         return tuple(tuple(restore(f.expr, f.eval_method.value) for f in term.factors) for term in side)
 
     def restore(code: str, method: str) -> tuple[str, str]:
+        if code in calls or re.fullmatch(r"\w+\.(cat|dt)\.\w+", code):
+            code, method = calls.get(code, code), "python"
         spell = (lambda name: name) if method == "lookup" else in_code
         return re.sub(r"_quoted_\d+_", lambda match: spell(quoted[match[0]]), code), method
 
     # formulaic puts backticks back by plain replacement, which turns np.exp(`x`) into np.e`x`p(`x`).
-    plain, quoted = _hide_backticks(text)
+    plain, quoted = hide_backticks(text)
+    plain, calls = hide_calls(plain)
+    vanished = tuple(restore(base, "python")[0] + power for base, power in check_size(plain))
     parsed = formulaic.Formula(plain)
-    return (raw(parsed.lhs), raw(parsed.rhs)) if hasattr(parsed, "lhs") else (None, raw(parsed))
+    return (raw(parsed.lhs), raw(parsed.rhs), vanished) if hasattr(parsed, "lhs") else (None, raw(parsed), vanished)
 
 
-def _resolve(raw: _Raw, role: str, columns: Collection[str], scope: Mapping[str, Any]) -> Formula:
+def _resolve(
+    raw: _Raw, role: str, columns: Collection[str], scope: Mapping[str, Any], spelt: tuple[tuple[str, str], ...]
+) -> Formula:
     context: dict[str, Any] = {}
     terms = []
     for term in raw:
@@ -162,7 +213,9 @@ def _resolve(raw: _Raw, role: str, columns: Collection[str], scope: Mapping[str,
                 raise unknown_column(code, role, columns)
         terms.append(
             tuple(
-                Factor.column(code) if method == "lookup" else analyse(code, role, columns, scope, context)
+                Factor.column(code)
+                if method == "lookup"
+                else replace(analyse(code, role, columns, scope, context), spelt=spelt)
                 for code, method in term
             )
         )
@@ -174,23 +227,9 @@ def in_code(name: str) -> str:
     return f"Q({name!r})" if keyword.iskeyword(name) else name if name.isidentifier() else f"`{name}`"
 
 
-def _hide_backticks(code: str) -> tuple[str, dict[str, str]]:
-    """Swap each name in backticks for a placeholder. Return the code, and the names by placeholder."""
-    quoted: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        key = next((key for key, name in quoted.items() if name == match[2]), f"_quoted_{len(quoted)}_")
-        quoted[key] = match[2]
-        return f" {key} "
-
-    return _QUOTED.sub(hide, code).strip(), quoted
-
-
 def syntax_tree(code: str) -> ast.expr:
     """Parse an expression. A name in backticks becomes a Name node that keeps its backticks."""
-    plain, quoted = _hide_backticks(code)
+    plain, quoted = hide_backticks(code)
     tree = ast.parse(plain, mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and node.id in quoted:
@@ -217,13 +256,12 @@ def analyse(
     code: str, role: str, columns: Collection[str], scope: Mapping[str, Any], context: dict[str, Any]
 ) -> Factor:
     """Find the columns that an expression reads, and copy what else it names from `scope` to `context`."""
-    tree = syntax_tree(code)
+    tree = _Membership().visit(syntax_tree(code))
     nodes = list(ast.walk(tree))
     functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    coded = [column_named_by(n.args[0]) for n in nodes if isinstance(n, ast.Call) and called(n) == "C" and n.args]
     variables = []
     for node in nodes:
         name = column_named_by(node)
@@ -245,20 +283,48 @@ def analyse(
             context[node.id] = meaning
     if not variables:
         raise MdlmissError(f"The term {code} in {role} uses no column of the data. Add its values as a column.")
-    return Factor(
-        ast.unparse(tree),
-        False,
-        tuple(dict.fromkeys(variables)),
-        tuple(name for name in coded if name in variables),
-        tuple(name for node in nodes if (name := called(node))),
-    )
+    for node in nodes:
+        if isinstance(node, ast.Call) and called(node) in SPLINES:
+            _require_modest_basis(node, role, context)
+    variables = list(dict.fromkeys(variables))
+    calls = tuple(name for node in nodes if (name := called(node)))
+    return Factor(ast.unparse(tree), False, tuple(variables), coded_in(tree, variables), calls)
+
+
+def coded_in(tree: ast.AST, variables: Collection[str]) -> tuple[str, ...]:
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and called(node) in CODERS and node.args]
+    return tuple(name for node in calls if (name := column_named_by(node.args[0])) and name in variables)
+
+
+class _Membership(ast.NodeTransformer):
+    """Turns what stands for R's a %in% b into a.isin(b)."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not (isinstance(node.left, ast.BinOp) and column_named_by(node.left.right) == MEMBER):
+            return node
+        among = ast.List([node.right], ast.Load()) if isinstance(node.right, ast.Constant) else node.right
+        return ast.Call(ast.Attribute(node.left.left, "isin", ast.Load()), [among], [])
+
+
+def _require_modest_basis(call: ast.Call, role: str, context: Mapping[str, Any]) -> None:
+    for argument in (*call.args[1:], *(k.value for k in call.keywords if k.arg in ("df", "degree", "knots", "levels"))):
+        size = 0
+        with suppress(Exception):  # it uses a column, or is wrong in a way that evaluating the term will report
+            value = eval(ast.unparse(argument), dict(context))
+            size = len(value) if hasattr(value, "__len__") else int(value) * isinstance(value, Integral | float)
+        if size > _MOST_BASIS:
+            raise MdlmissError(
+                f"{called(call)}() in {role} asks for {size:,} columns, and the limit is {_MOST_BASIS:,}. A curve "
+                "seldom needs more than 10."
+            )
 
 
 _UNKNOWN = object()
 
 
 def _meaning(name: str, scope: Mapping[str, Any], *, prefer_callable: bool) -> Any:
-    for space in (scope, TRANSFORMS, vars(builtins)):
+    for space in (scope, FUNCTIONS, vars(builtins)):
         if name in space and (callable(space[name]) or not prefer_callable):
             return space[name]
     return _UNKNOWN

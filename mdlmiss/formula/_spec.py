@@ -8,24 +8,35 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._design import Design, build_design, build_outcome
-from mdlmiss.formula._parse import Factor, Formula, parse_model, parse_right, split_smooth, variables_of
+from mdlmiss.formula._derive import Derived
+from mdlmiss.formula._design import Design
+from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
-from mdlmiss.formula._table import Grouping, Source, Table
-from mdlmiss.numerics._family import Family, as_family
-from mdlmiss.numerics._types import Mask, Rows, Vector
+from mdlmiss.formula._subjects import has_schedule
+from mdlmiss.formula._table import Grouping, Table
+from mdlmiss.numerics._family import Family
+from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 T = TypeVar("T")
 GENERAL_COV_TYPES = ("sandwich", "small-sample", "bootstrap")
 
 
 @dataclass(frozen=True)
+class Remarks:
+    """What the summary should say of how the table and the formulas were read."""
+
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Spec:
     """One analysis. `y` and `design` have a row for each of the user's, with NaN in the gaps.
 
-    `drop` stands for missing="drop", and `chosen` says that the user named the method.
+    `drop` stands for missing="drop", and `chosen` says that the user named the method. The table holds the
+    `derived` columns too. `unplaced` names incomplete rows that lack a subject or a visit, if there are any.
     """
 
     text: str
@@ -45,6 +56,9 @@ class Spec:
     mechanism: str | None
     drop: bool
     simulated: bool
+    derived: Mapping[str, Derived]
+    unplaced: str
+    remarks: Remarks
     cov_type: str = "sandwich"
     chosen: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -65,6 +79,17 @@ class Spec:
     @property
     def complete(self) -> Mask:
         return self.observed & self.has_covariates
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether subjects share their times."""
+        return self.groups is not None and self.time is not None and has_schedule(self.groups, self.time)
+
+    @property
+    def filled(self) -> Matrix:
+        """The design with a complete row in place of each incomplete one, for fits that give those no weight."""
+        complete = self.complete
+        return np.where(complete[:, None], self.design.matrix, self.design.matrix[complete.argmax()])
 
     @property
     def clusters(self) -> Rows | None:
@@ -134,107 +159,4 @@ class Spec:
             smooth=None if self.smooth is None else self.smooth.take(rows),
             groups=groups,
             time=None if self.time is None else self.time.take(rows),
-        )
-
-
-def build_spec(
-    text: str,
-    data: Any,
-    scope: Mapping[str, Any],
-    *,
-    missing: Any,
-    surrogate: str | None,
-    impute: str | None,
-    selection: Any,
-    auxiliary: str | None,
-    groups: str | None,
-    time: str | None,
-    mechanism: str | None,
-    family: Any,
-) -> Spec:
-    source = Source(data)
-    if not len(source.index):
-        raise MdlmissError("The data have no rows.")
-    if mechanism is not None and str(mechanism).lower() not in ("mcar", "mar", "mnar"):
-        raise MdlmissError(f"mechanism={mechanism!r} is not known. Use 'mcar', 'mar' or 'mnar'.")
-    if time is not None and groups is None:
-        raise MdlmissError("time= needs groups=, the column that identifies the subject.")
-    outcome, right = parse_model(text, source.names, scope)
-    right, smooth = split_smooth(right)
-    if not (right.terms or right.intercept):
-        raise MdlmissError(f"The formula {text!r} has no coefficient to estimate.")
-    if both := set(outcome.variables) <= set(right.variables) and quoted(outcome.variables):
-        raise MdlmissError(f"{both} is on both sides of the formula. Remove it from the right.")
-    roles = dict.fromkeys((*outcome.variables, *right.plus(smooth).variables), "the formula")
-
-    def read(value: Any, role: str, declared: type | tuple[()] = ()) -> Any:
-        if value is not None and not isinstance(value, declared):
-            value = parse_right(value, role, source.names, scope)
-        roles.update({name: roles.get(name, role) for name in _columns_of(value)})
-        return value
-
-    drop = isinstance(missing, str) and missing == "drop"
-    missing = read(None if drop else missing, "missing=", Known)
-    selection = read(selection, "selection=", Strata)
-    formulas = [read(surrogate, "surrogate="), read(impute, "impute="), read(auxiliary, "auxiliary=")]
-    table = source.table(roles)
-    y = build_outcome(outcome, table)
-    # A missed visit may be an absent row or a blank one, so blank ones must not shape the transforms.
-    learn_on = ~np.isnan(y) if time is not None else None
-    spec = Spec(
-        text=text,
-        table=table,
-        outcome=outcome,
-        y=y,
-        design=build_design(right, table, learn_on=learn_on),
-        smooth=None if smooth is None else build_design(smooth, table),
-        family=as_family(family),
-        missing=missing,
-        surrogate=formulas[0],
-        impute=formulas[1],
-        selection=selection,
-        auxiliary=formulas[2],
-        groups=None if groups is None else source.grouping(groups, "groups="),
-        time=None if time is None else source.grouping(time, "time="),
-        mechanism=None if mechanism is None else mechanism.lower(),
-        drop=drop,
-        simulated=source.simulated,
-    )
-    _check_outcome(spec)
-    _check_visits(spec)
-    return spec
-
-
-def _columns_of(value: Formula | Known | Strata | None) -> Sequence[str]:
-    if isinstance(value, Strata):
-        return [*(value.by or ()), *([value.probs] if isinstance(value.probs, str) else [])]
-    if isinstance(value, Known):
-        return [value.column]
-    return () if value is None else value.variables
-
-
-def _check_outcome(spec: Spec) -> None:
-    family, name = spec.family, spec.outcome_name
-    if (outside := (spec.y < family.low) | (spec.y > family.high)).any():
-        allowed = "between 0 and 1" if family.high == 1 else "positive" if family.low else "0 or more"
-        raise MdlmissError(
-            f"A {family.name} outcome must be {allowed}, but '{name}' is not in "
-            f"{spec.table.describe_rows(outside)}. Recode it or choose another family."
-        )
-    if np.nanmin(spec.y) == np.nanmax(spec.y):
-        raise MdlmissError(
-            f"The outcome '{name}' takes the single value {np.nanmin(spec.y):g}. There is nothing to fit."
-        )
-
-
-def _check_visits(spec: Spec) -> None:
-    if spec.groups is None or spec.time is None:
-        return
-    keys = pd.Index(spec.groups.codes * len(spec.time) + spec.time.codes)
-    if not keys.is_unique:
-        pairs = [divmod(key, len(spec.time)) for key in keys[keys.duplicated()].unique()[:5]]
-        named = ", ".join(f"({spec.groups.labels[g]}, {spec.time.labels[t]})" for g, t in pairs)
-        raise MdlmissError(
-            f"Duplicate ({spec.groups.name}, {spec.time.name}) pairs {named} occur in "
-            f"{spec.table.describe_rows(keys.duplicated(keep=False))}. Keep one row for each subject and visit."
         )

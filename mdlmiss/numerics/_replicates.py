@@ -3,7 +3,6 @@
 import sys
 import threading
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,7 +13,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss._warn import quietly
+from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._resources import serial_kernels
 
 T = TypeVar("T")
@@ -78,8 +78,7 @@ def run_replicates(
     batches = (delayed(_run_batch)(task, seeds[start : start + size]) for start in range(0, reps, size))
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     outcomes: list[T | Failure] = []
-    with _tidy_interrupt(), _backend(scheduler), _one_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", MdlmissWarning)
+    with _tidy_interrupt(), _backend(scheduler), _one_thread(), quietly():
         parallel = Parallel(n_jobs=-1 if scheduler else n_jobs, return_as="generator", batch_size=1)
         with (
             closing(parallel(batches)) as done,
@@ -97,8 +96,7 @@ def _require_whole(name: str, value: Any, fits: Callable[[Any], bool], wanted: s
 
 
 def _run_batch(task: Callable[[np.random.Generator], T], seeds: Sequence[np.random.SeedSequence]) -> list[T | Failure]:
-    with _one_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", MdlmissWarning)
+    with _one_thread(), quietly():
         return [attempt(task, np.random.default_rng(seed)) for seed in seeds]
 
 

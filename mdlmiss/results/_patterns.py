@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mdlmiss._warn import warn
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._table import Source
+from mdlmiss.formula._source import Source
 from mdlmiss.numerics._grouping import label_rows
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.results._plots import pattern_grid
@@ -58,6 +59,8 @@ def missing_patterns(data: Any, columns: Sequence[str] | None = None) -> Missing
     MissingPatterns
     """
     source = Source(data)
+    for note in source.notes:
+        warn(note)
     names = list(dict.fromkeys(source.names if columns is None else [columns] if isinstance(columns, str) else columns))
     if not names or not len(source.index):
         raise MdlmissError("The data have no rows, or no columns.")

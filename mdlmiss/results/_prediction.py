@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Curve, Estimate
+from mdlmiss._warn import warn
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Source
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._inference import critical_value
 
@@ -22,7 +23,12 @@ def predict(spec: Spec, estimate: Estimate, new: Any) -> pd.Series:
     if new is None:
         x, z, index = spec.design.matrix, None if spec.smooth is None else spec.smooth.matrix, spec.table.index
     else:
-        table = Source(new).table(dict.fromkeys(spec.covariates.variables, "the formula"))
+        source = Source(new)
+        for note in source.notes:
+            warn(note, depth=2)
+        for name in spec.derived.keys() & spec.covariates.variables:
+            source.add(name, spec.derived[name].on(name, source))
+        table = source.table(dict.fromkeys(spec.covariates.variables, "the formula"))
         x, z = spec.design.encoder.apply(table), None if spec.smooth is None else spec.smooth.encoder.apply(table)
         index = table.index
     return pd.Series(_mean(spec, estimate, x, z), index=index)

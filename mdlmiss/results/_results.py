@@ -1,7 +1,6 @@
 """Results: what fit() and empirical_likelihood() return."""
 
 import pickle
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -12,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Estimate, Likelihood, Report, normal_df
-from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss._warn import warn
+from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._resampling import Replicate, replicate
 from mdlmiss.estimators._small_sample import warn_if_few_clusters
@@ -272,7 +272,7 @@ class Results:
                 f"This likelihood ratio is that of '{self._settled().name}', which the default set aside for "
                 f"'{self.method}'. Use wald_test() or Wald intervals for the estimates shown."
             )
-            warnings.warn(message, MdlmissWarning, stacklevel=3)
+            warn(message, depth=2)
         return likelihood
 
     def bootstrap(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
@@ -295,7 +295,7 @@ class Results:
         warn_if_few_clusters(report)
         results = replace(self, _report=report)._resampled(reps, seed, n_jobs)
         for message in results.warnings[len(self.warnings) :]:
-            warnings.warn(message, MdlmissWarning, stacklevel=2)
+            warn(message)
         return results
 
     def _resampled(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":

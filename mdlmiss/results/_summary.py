@@ -3,9 +3,10 @@
 from collections import Counter
 from typing import TYPE_CHECKING
 
+from pandas.api.types import is_numeric_dtype
+
 from mdlmiss._records import Fitted
 from mdlmiss.estimators._table import DROPOUT, UNBALANCED
-from mdlmiss.estimators.longitudinal._panel import has_schedule
 from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._inference import coefficient_table
@@ -45,6 +46,10 @@ def summarise(results: "Results", alpha: float) -> Summary:
         if spec.simulated:
             facts["Data"] = "simulated"
     facts |= _counts(results)
+    if analysis is not None and (time := analysis.spec.time) and not time.unclear and analysis.spec.scheduled:
+        visits = [str(label).removesuffix(" 00:00:00") for label in time.labels]
+        shown = visits if len(visits) <= 12 or not is_numeric_dtype(time.labels) else [*visits[:3], "...", visits[-1]]
+        facts["Order of visits"] = ", ".join(shown)
     for key, title in WORKING_TITLES.items():
         if models := [model for model in report.working if model.key == key]:
             facts[title] = _describe(models)
@@ -81,14 +86,14 @@ def _counts(results: "Results") -> dict[str, str]:
 def _visits(spec: Spec, used: int, subjects: int) -> dict[str, str]:
     """Account for every row of the data, and for every scheduled visit."""
     assert spec.groups is not None and spec.time is not None
-    rows, seen, everyone = len(spec.y), int(spec.observed.sum()), len(spec.groups)
+    rows, seen, everyone = len(spec.y), int(spec.observed.sum()), int(spec.groups.labels.notna().sum())
     parts = {"outcomes used": used, "set aside": seen - used, "blank": rows - seen}
     split = " + ".join(f"{count:,} {what}" for what, count in parts.items() if count)
     facts = {
         "Observations": f"{rows:,} rows" + (", all used" if used == rows else f" = {split}"),
         "Subjects": f"{everyone:,} ('{spec.groups.name}')" + f", of whom {subjects:,} used" * (subjects < everyone),
     }
-    if has_schedule(spec):
+    if spec.scheduled:
         planned = everyone * len(spec.time)
         facts["Visits"] = (
             f"{everyone:,} x {len(spec.time):,} = {planned:,} = {seen:,} attended + {planned - seen:,} missed"

@@ -1,14 +1,13 @@
 """Running a published analysis, and setting our figures beside the published ones."""
 
-import warnings
-
 import pandas as pd
 
 from mdlmiss import datasets
+from mdlmiss._warn import quietly
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.api import fit
 from mdlmiss.datasets._originals import OriginalNotFound
-from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.errors import MdlmissError
 from mdlmiss.results._compare import with_error
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.studies._published import ANALYSES, Published
@@ -43,8 +42,7 @@ def reproduce(name: str, *, download: bool = False) -> Summary:
         )
     prepared, groups, remarks = study.prepare(data), [], []
     for label, (arguments, figures) in study.fits.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MdlmissWarning)
+        with quietly():
             results = fit(data=prepared, **study.common | arguments)
         remarks += [f"Warning ({label}): {text}" for text in results.warnings]
         shown = results.working_models["missing"] if label == "missingness model" else results

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import mdlmiss as mm
 from mdlmiss.formula._design import build_design
 from mdlmiss.formula._parse import parse_right
-from mdlmiss.formula._table import Source
+from mdlmiss.formula._source import Source
 
 
 @pytest.fixture
@@ -162,7 +162,7 @@ def test_predict_reuses_the_fitted_transforms(data):
 
 
 def test_predict_refuses_a_term_that_depends_on_the_other_rows(data):
-    results = mm.fit("y ~ I(x - x.mean())", data, method="aipw")
+    results = mm.fit("y ~ x.rank()", data, method="aipw")
     with pytest.raises(mm.MdlmissError, match="center"):
         results.predict(data.head())
 

@@ -138,7 +138,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
             "then rests on the missingness model alone, and is unsteady if some weights are large."
         )
     score, model = expected_score(with_log_count(spec), report, separated, raw=False), probability.model
-    start = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, probability.weights)
+    start = fit_glm(spec.filled, spec.y, spec.family, probability.weights)
     check_glm(report, start, "the weighted complete-case fit")
     values, parts, plugged = (
         {"beta": start.params, "gamma": score.law.params},

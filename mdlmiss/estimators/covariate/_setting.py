@@ -16,7 +16,6 @@ from mdlmiss.estimators._common import (
     record_weights,
     working_formula,
 )
-from mdlmiss.estimators.longitudinal._panel import visit_order
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit
 from mdlmiss.formula._parse import Factor, Formula, in_code
@@ -165,7 +164,7 @@ def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None 
 def _previous_rows(spec: Spec) -> Array:
     """Return the position of each row's predecessor within its subject, or -1."""
     assert spec.groups is not None and spec.time is not None
-    order = np.lexsort((visit_order(spec.time)[spec.time.codes], spec.groups.codes))
+    order = np.lexsort((spec.time.require_order().codes, spec.groups.codes))
     previous = np.full(len(order), -1)
     previous[order[1:]] = np.where(np.diff(spec.groups.codes[order]) == 0, order[:-1], -1)
     return previous

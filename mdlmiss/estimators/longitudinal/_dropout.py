@@ -27,7 +27,7 @@ _ROWS_PER_TERM = 4
 
 
 def _covariates(study: Study, needed: Mask) -> Array:
-    """Return the design at every subject's every visit, (N, K, p), with zeros where it is not `needed`."""
+    """Return the design at every subject's every visit, (N, K, p), with any row where it is not `needed`."""
     spec, columns = study.spec, {}
     for name in spec.design.formula.variables:
         gaps = np.isnan(study.values[name]) & needed
@@ -42,6 +42,7 @@ def _covariates(study: Study, needed: Mask) -> Array:
         columns[name] = spec.table[name].with_values(study.values[name][needed])
     x = np.zeros((*needed.shape, len(spec.design.names)))
     x[needed] = spec.design.encoder.apply(Table(columns, pd.RangeIndex(int(needed.sum()))))
+    x[~needed] = x[needed][0]
     return x
 
 

@@ -10,8 +10,9 @@ from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._agreement import AGREES_ABOVE, agreement
 from mdlmiss.estimators._common import complete_rows, regression, show_correlation
-from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, visit_order
+from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE
 from mdlmiss.formula._spec import Spec
+from mdlmiss.formula._table import Grouping
 from mdlmiss.numerics import _gee
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sandwich
@@ -37,6 +38,12 @@ def gee(spec: Spec, report: Report) -> Estimate:
     estimates the ordinary regression whatever the truth. A default then keeps the correlation only if the two agree.
     """
     name = spec.choice("correlation", ("exchangeable", "independence", "ar1", "unstructured"))
+    if spec.time is None:
+        if name in ("ar1", "unstructured"):
+            raise MdlmissError(f"correlation='{name}' needs time=, the column of visits. Add it, or use another.")
+        assert spec.groups is not None
+        places = pd.Series(spec.groups.codes).groupby(spec.groups.codes).cumcount().to_numpy()
+        spec = replace(spec, time=Grouping("row", places, pd.RangeIndex(places.max() + 1)))
     if spec.chosen or "correlation" in spec.options or not (varying := _varies_within_subjects(spec)).any():
         return _fit(spec, report, name)
     flaw = None if (correlated := _fit(spec, Report(), name)).converged else "did not converge"
@@ -74,7 +81,7 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
     if np.bincount(spec.groups.codes).max() == 1:
         name = "independence"
     if name == "unstructured" and len(spec.time) > min(MOST_VISITS, len(spec.groups) / 2):
-        advice = "Use another." if has_schedule(spec) else SCHEDULE_ADVICE
+        advice = "Use another." if spec.scheduled else SCHEDULE_ADVICE
         raise MdlmissError(f"{len(spec.time):,} distinct times are too many for correlation='unstructured'. {advice}")
     places = _places_in_time(whole, report) if name == "ar1" else spec.time.codes
     order = np.lexsort((places, spec.groups.codes))
@@ -100,8 +107,8 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
 def _places_in_time(spec: Spec, report: Report) -> Rows:
     """Return the place in the schedule of each complete row's visit. A visit that is blank for all still counts."""
     assert spec.groups is not None and spec.time is not None
-    places = visit_order(spec.time)[spec.time.codes][spec.complete]
-    if has_schedule(spec):
+    places = spec.time.require_order().codes[spec.complete]
+    if spec.scheduled:
         return places
     report.warnings.append(
         f"The times in '{spec.time.name}' follow no shared schedule, so correlation='ar1' takes a subject's "

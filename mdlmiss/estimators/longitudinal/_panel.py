@@ -1,43 +1,15 @@
 """Long-format rows laid out as subjects by visits."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Grouping
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Array, Mask, Matrix
 
 SCHEDULE_ADVICE = "Pass the number of the scheduled visit as time=, and keep the actual times for the formula."
-
-
-def has_schedule(spec: Spec) -> bool:
-    """Say whether subjects share their times: those of the most-seen subject are over a third of all."""
-    assert spec.groups is not None and spec.time is not None
-    return bool(len(spec.time) < 3 * np.bincount(spec.groups.codes).max())
-
-
-def visit_order(time: Grouping) -> Array:
-    """Return the rank in time of each of the distinct visits.
-
-    Numbers, dates and categories keep their own order. Text is ordered by the one number in it, as in
-    "week 2" and "week 10", because its alphabetical order says nothing about time.
-    """
-    if not all(isinstance(label, str) for label in time.labels) or isinstance(time.labels, pd.CategoricalIndex):
-        return np.arange(len(time))
-    found = [re.fullmatch(r"(\D*?)((?:^-)?\d+(?:\.\d+)?)(\D*)", label) for label in time.labels]
-    if all(found) and len({(match[1], match[3]) for match in found if match}) == 1:
-        return np.argsort(np.argsort([float(match[2]) for match in found if match]))
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d.*", label) for label in time.labels):
-        return np.arange(len(time))
-    raise MdlmissError(
-        f"The visits in '{time.name}' are text whose order in time is not clear. "
-        "Use numbers, dates or an ordered Categorical."
-    )
 
 
 @dataclass(frozen=True)
@@ -59,17 +31,18 @@ class Panel:
 def make_panel(spec: Spec, *, ordered: bool) -> Panel:
     """Lay out the data. Visits at which no outcome was observed are left out."""
     assert spec.groups is not None and spec.time is not None
-    rank = visit_order(spec.time) if ordered else np.arange(len(spec.time))
+    if ordered:
+        spec.time.require_order()
     require_memory(
         4.0 * len(spec.groups) * len(spec.time) * len(spec.design.names),
         f"{len(spec.groups):,} subjects by {len(spec.time):,} distinct times",
         SCHEDULE_ADVICE,
     )
     rows = np.full((len(spec.groups), len(spec.time)), -1)
-    rows[spec.groups.codes, rank[spec.time.codes]] = np.arange(len(spec.y))
+    rows[spec.groups.codes, spec.time.codes] = np.arange(len(spec.y))
     observed = (rows >= 0) & spec.observed[rows]
     held = observed.any(axis=0)
-    return Panel(rows[:, held], spec.groups.labels, spec.time.labels[np.argsort(rank)][held], observed[:, held])
+    return Panel(rows[:, held], spec.groups.labels, spec.time.labels[held], observed[:, held])
 
 
 def fill(wide: Matrix, *, additive: bool = False) -> Matrix:

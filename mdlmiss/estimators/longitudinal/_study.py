@@ -12,7 +12,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._common import (
     working_design,
 )
-from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, Panel, fill, has_schedule, is_baseline, make_panel
+from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, Panel, fill, is_baseline, make_panel
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit, history_of
 from mdlmiss.formula._parse import Formula, Term
@@ -107,7 +107,7 @@ def monotone_study(spec: Spec, report: Report) -> Study:
             "visit, follow a missed one. Pass the number of the scheduled visit as time=; or, if visits are "
             "missed completely at random, use mechanism='mcar'."
         )
-    if not has_schedule(spec):
+    if not spec.scheduled:
         report.warnings.append(f"The times in '{spec.time.name}' follow no shared schedule. {SCHEDULE_ADVICE}")
     if later.any():
         text = f"{counted(int(later.sum()), 'outcome')} of {counted(int(later.any(axis=1).sum()), 'subject')}"

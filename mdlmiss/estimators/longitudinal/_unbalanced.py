@@ -20,7 +20,7 @@ from mdlmiss.estimators._cel import (
 )
 from mdlmiss.estimators._common import complete_rows, leverage_of, regression
 from mdlmiss.estimators.longitudinal._gee import MOST_VISITS, gee
-from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, has_schedule, make_panel
+from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, make_panel
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._sandwich import influence_rows, sandwich
@@ -39,7 +39,7 @@ def cel(spec: Spec, report: Report) -> Estimate:
         return _cel(complete_rows(spec, report), report)
     except Unsuited as reason:
         give_way(spec, report, "gee", reason)
-        if not has_schedule(spec):
+        if not spec.scheduled:
             report.notes.append(f"Subjects share no schedule of visits. {SCHEDULE_ADVICE}")
         return gee(spec, report)
 

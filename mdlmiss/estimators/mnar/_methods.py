@@ -70,7 +70,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
         if isinstance(spec.missing, Known):
             raise MdlmissError("Probabilities that depend on an unseen value cannot be Known. Give missing= a formula.")
         separated, complete = incomplete_block(spec, report, "'cc'"), spec.complete
-        cases = fit_glm(np.where(complete[:, None], spec.design.matrix, 0.0), spec.y, spec.family, complete)
+        cases = fit_glm(spec.filled, spec.y, spec.family, complete)
         check_glm(report, cases, "the complete-case fit")
         # Nothing here divides by the probabilities, so their size and balance are no concern.
         scratch = Report()

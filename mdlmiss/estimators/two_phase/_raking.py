@@ -30,7 +30,7 @@ def raking(spec: Spec, report: Report) -> Estimate:
     precision alone.
     """
     design, selected = design_weights(spec, report, "raking"), spec.complete
-    x, weights = np.where(selected[:, None], spec.design.matrix, 0.0), design.probability.weights
+    x, weights = spec.filled, design.probability.weights
     variables = np.zeros((len(x), 0))
     if not selected.all():
         variables = _calibration_variables(spec, report, design, fit_glm(x, spec.y, spec.family, weights).params)

@@ -1,0 +1,152 @@
+"""From the arguments of fit() to a Spec."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdlmiss._wording import quoted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._derive import Deriver
+from mdlmiss.formula._design import build_design, build_outcome, two_levels
+from mdlmiss.formula._parse import Formula, parse_model, parse_right, split_smooth
+from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._source import Source
+from mdlmiss.formula._spec import Remarks, Spec
+from mdlmiss.formula._subjects import Subjects, fill_from_first_rows, read_subjects
+from mdlmiss.numerics._family import BINOMIAL, as_family
+
+
+class Unstated(str):
+    """The default of an argument, which can be told from the same word given by the user."""
+
+
+def build_spec(
+    text: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    *,
+    missing: Any,
+    surrogate: str | None,
+    impute: str | None,
+    selection: Any,
+    auxiliary: str | None,
+    groups: Any,
+    time: Any,
+    visit_order: Any,
+    dayfirst: bool | None,
+    mechanism: str | None,
+    family: Any,
+) -> Spec:
+    source = Source(data)
+    if not len(source.index):
+        raise MdlmissError("The data have no rows.")
+    if mechanism is not None and str(mechanism).lower() not in ("mcar", "mar", "mnar"):
+        raise MdlmissError(f"mechanism={mechanism!r} is not known. Use 'mcar', 'mar' or 'mnar'.")
+    subjects, deriver = read_subjects(source, groups, time, visit_order, dayfirst), Deriver(source)
+    remarks = Remarks(warnings=list(source.notes))
+    besides = [subjects.groups.name] if subjects.groups else []
+    besides += [missing.column] if isinstance(missing, Known) else []
+    outcome, right = parse_model(text, source.names, scope, besides, source.is_boolean)
+    _check_model(text, outcome, right, subjects, remarks)
+    besides += outcome.variables
+    outcome, right = (deriver.rewrite(side, subjects.lag) for side in (outcome, right))
+    right, smooth = split_smooth(right)
+    roles = dict.fromkeys((*outcome.variables, *right.plus(smooth).variables), "the formula")
+
+    def read(value: Any, role: str, declared: type | tuple[()] = ()) -> Any:
+        if value is not None and not isinstance(value, declared):
+            value = deriver.rewrite(parse_right(value, role, source.names, scope, besides, source.is_boolean))
+            _warn_if_vanished(value, remarks)
+        roles.update({name: roles.get(name, role) for name in _columns_of(value)})
+        return value
+
+    drop = isinstance(missing, str) and missing == "drop"
+    missing = read(None if drop else missing, "missing=", Known)
+    selection = read(selection, "selection=", Strata)
+    formulas = [read(surrogate, "surrogate="), read(impute, "impute="), read(auxiliary, "auxiliary=")]
+    covariates = [name for name in roles if name not in (*outcome.variables, *besides)]
+    table = fill_from_first_rows(source.table(roles), covariates, subjects, remarks.notes)
+    unstated, family = isinstance(family, Unstated), as_family(family)
+    if coded := two_levels(outcome, table) if unstated or family.high == 1 else None:
+        assert coded.levels is not None
+        name, (other, event) = outcome.variables[0], coded.levels.categories
+        table, family = replace(table, columns={**table.columns, name: coded}), BINOMIAL if unstated else family
+        remarks.facts["Event"] = f"{name} is '{event}', against '{other}'"
+    y = build_outcome(outcome, table, binary=coded is not None)
+    # A missed visit may be an absent row or a blank one, so blank ones must not shape the transforms.
+    learn_on = ~np.isnan(y) if time is not None else None
+    spec = Spec(
+        text=text,
+        table=table,
+        outcome=outcome,
+        y=y,
+        design=build_design(right, table, learn_on=learn_on),
+        smooth=None if smooth is None else build_design(smooth, table),
+        family=family,
+        missing=missing,
+        surrogate=formulas[0],
+        impute=formulas[1],
+        selection=selection,
+        auxiliary=formulas[2],
+        groups=subjects.groups,
+        time=subjects.time,
+        mechanism=None if mechanism is None else mechanism.lower(),
+        drop=drop,
+        simulated=source.simulated,
+        derived=deriver.derived,
+        unplaced=subjects.complaint,
+        remarks=remarks,
+    )
+    if (subjects.unplaced & spec.complete).any():
+        raise MdlmissError(subjects.complaint)
+    _check_outcome(spec)
+    return spec
+
+
+def _check_model(text: str, outcome: Formula, right: Formula, subjects: Subjects, remarks: Remarks) -> None:
+    if not (right.terms or right.intercept):
+        raise MdlmissError(f"The formula {text!r} has no coefficient to estimate.")
+    lagged = [name for f in right.factors if "lag" in f.calls for name in f.variables if name in outcome.variables]
+    if lagged:
+        by = f".groupby({subjects.groups.name!r})" if subjects.groups else ""
+        raise MdlmissError(
+            f"lag() is for covariates, and '{lagged[0]}' is the outcome. To condition on its last value, sort the rows "
+            f"by time and make the column: data['previous'] = data{by}[{lagged[0]!r}].shift(). "
+            "Then pass missing='drop'."
+        )
+    if both := set(outcome.variables) <= set(right.variables) and quoted(outcome.variables):
+        raise MdlmissError(f"{both} is on both sides of the formula. Remove it from the right.")
+    if right.calls("lag") and subjects.groups is None:
+        remarks.notes.append("With no groups= and time=, lag() takes the row above in the table.")
+    _warn_if_vanished(right, remarks)
+
+
+def _warn_if_vanished(formula: Formula, remarks: Remarks) -> None:
+    for power in formula.vanished:
+        remarks.warnings.append(
+            f"{power} in {formula.role} crosses a term with itself, which adds nothing. For a power, write I({power})."
+        )
+
+
+def _columns_of(value: Formula | Known | Strata | None) -> Sequence[str]:
+    if isinstance(value, Strata):
+        return [*(value.by or ()), *([value.probs] if isinstance(value.probs, str) else [])]
+    if isinstance(value, Known):
+        return [value.column]
+    return () if value is None else value.variables
+
+
+def _check_outcome(spec: Spec) -> None:
+    family, name = spec.family, spec.outcome_name
+    if (outside := (spec.y < family.low) | (spec.y > family.high)).any():
+        allowed = "between 0 and 1" if family.high == 1 else "positive" if family.low else "0 or more"
+        raise MdlmissError(
+            f"A {family.name} outcome must be {allowed}, but '{name}' is not in "
+            f"{spec.table.describe_rows(outside)}. Recode it or choose another family."
+        )
+    if np.nanmin(spec.y) == np.nanmax(spec.y):
+        raise MdlmissError(
+            f"The outcome '{name}' takes the single value {np.nanmin(spec.y):g}. There is nothing to fit."
+        )
