@@ -6,13 +6,20 @@ import inspect
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import mdlmiss
+from mdlmiss._flags import Wording
+from mdlmiss._wording import counted, quoted, suggestion
 from mdlmiss.errors import MdlmissError, MdlmissWarning
+from mdlmiss.estimators import _table
+from mdlmiss.files._gaps import TypedCodes
+from mdlmiss.files._read import Loaded, load
 from mdlmiss.files._write import write_csv
 from mdlmiss.results._document import Summary
 from mdlmiss.studies._published import ANALYSES
@@ -34,8 +41,8 @@ _MODEL_FLAGS = {
     "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
 }
 _SHORTHANDS = ("bandwidth", "impute_family", "reps", "seed", "n_jobs")
+_VISITS = ("visit_order", "dayfirst")
 _READING = (
-    "na_values",
     "keep_default_na",
     "sep",
     "decimal",
@@ -45,6 +52,29 @@ _READING = (
     "skip_rows",
     "labels",
 )
+
+
+class _Reporter:
+    """Writes to standard error, a line for each message, with flags where the library names arguments."""
+
+    def __init__(self, given: argparse.Namespace) -> None:
+        values = vars(given)
+        typed = [value for value in values.values() if isinstance(value, str)]
+        typed += [os.path.basename(values["file"])] if "file" in values else []
+        problems = [value for value in vars(_table).values() if isinstance(value, _table.Problem)]
+        options = {name for problem in problems for method in problem.methods.values() for name in method.options}
+        flags = values.keys() - {"run", "formula", "file", "design", "names", "option"}
+        self.wording = Wording(flags, options if "option" in values else (), typed)
+        self._said: set[str] = set()
+
+    def say(self, kind: str, message: object) -> None:
+        line = " ".join(["mdlmiss:", f"{kind}:", *self.wording.message(str(message)).split()])
+        if line not in self._said:
+            print(line, file=sys.stderr)
+        self._said.add(line)
+
+    def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        self.say("warning", message)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,10 +102,15 @@ def _parser() -> argparse.ArgumentParser:
         "Fit a model to a file. The formula is Python code: take it only from a source you trust.",
     )
     fit.add_argument("formula", metavar="FORMULA")
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx, Stata, SPSS, SAS or Parquet")
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, ods, Stata, SPSS, SAS, rds or Parquet")
     for name, text in _MODEL_FLAGS.items():
         fit.add_argument("--" + name.replace("_", "-"), help=text)
     fit.add_argument("--known", metavar="COLUMN", help="column of known probabilities of being observed")
+    visits = fit.add_argument_group("the order of visits")
+    visits.add_argument("--visit-order", nargs="+", metavar="LABEL", help="the visits, from first to last")
+    dates = visits.add_mutually_exclusive_group()
+    for flag, dayfirst, meaning in (("--day-first", True, "1 February"), ("--month-first", False, "2 January")):
+        dates.add_argument(flag, dest="dayfirst", action="store_const", const=dayfirst, help=f"01/02 is {meaning}")
     strata = fit.add_argument_group("a stratified phase-2 design")
     strata.add_argument("--strata", action="store_true", help="stratify by the outcome; implied by the next three")
     strata.add_argument("--cuts", type=_numbers, help="cut points of the outcome, as in --cuts=-0.6,0.8")
@@ -86,7 +121,13 @@ def _parser() -> argparse.ArgumentParser:
     for name in _SHORTHANDS:
         options.add_argument("--" + name.replace("_", "-"), type=_value, help=f"short for --option {name}=...")
     reading = fit.add_argument_group("reading the file")
-    reading.add_argument("--na-values", nargs="+", action="extend", metavar="CODE", help="further codes for a gap")
+    reading.add_argument(
+        "--na-values",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="further codes for a gap; COLUMN=CODE for one column",
+    )
     reading.add_argument(
         "--no-default-na", dest="keep_default_na", action="store_false", help="NA, N/A and . are values"
     )
@@ -124,8 +165,31 @@ def _value(text: str) -> Any:
         return text
 
 
-def _fit(given: argparse.Namespace) -> None:
-    arguments = {name: value for name in (*_MODEL_FLAGS, *_SHORTHANDS) if (value := getattr(given, name)) is not None}
+def _load(given: argparse.Namespace, reporter: _Reporter) -> Loaded:
+    """Read the file, and say what each code blanked."""
+    codes = TypedCodes(given.na_values or ())
+    data = load(given.file, na_values=codes, **{name: getattr(given, name) for name in _READING})
+    columns = list(data.frame.columns)
+    reporter.wording = replace(reporter.wording, columns=columns, typed=[*reporter.wording.typed, *codes])
+    idle = []
+    for code, counts in data.blanked.items():
+        if counts:
+            where = ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
+            reporter.say("note", f"na_values={code!r} blanked {counted(sum(counts.values()), 'value')} ({where}).")
+            continue
+        if (named := re.match(r"(\w[^=<>]*)=", code)) and not any(code.startswith(f"{name}=") for name in columns):
+            hint = suggestion(named[1], columns) or f" The columns are {quoted(columns)}."
+            raise MdlmissError(f"na_values={code!r} names {named[1]!r}, which is not a column.{hint}")
+        idle.append(f"na_values={code!r} blanked 0 values. Check its spelling, and put spaces between codes.")
+    data = replace(data, notes=[*data.notes, *idle])
+    for note in data.notes:  # now, since they may explain why the fit fails
+        reporter.warn(note)
+    return data
+
+
+def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
+    names = (*_MODEL_FLAGS, *_SHORTHANDS, *_VISITS)
+    arguments = {name: value for name in names if (value := getattr(given, name)) is not None}
     declared: dict[str, Any] = {} if given.known is None else {"missing": mdlmiss.Known(given.known)}
     if given.strata or given.cuts or given.by or given.probs:
         declared["selection"] = mdlmiss.Strata(given.cuts, given.by, given.probs)
@@ -136,11 +200,15 @@ def _fit(given: argparse.Namespace) -> None:
         if not equals or name in inspect.signature(mdlmiss.fit).parameters:
             raise MdlmissError(f"--option takes NAME=VALUE for an option of the method, not '{option}'.")
         arguments[name.replace("-", "_")] = _value(text)
-    data = mdlmiss.read_table(given.file, **{name: getattr(given, name) for name in _READING})
+    data = _load(given, reporter)
     results = _in_empty_scope(given.formula, data, arguments | declared)
     facts = {name: getattr(results, name) for name in _FACTS}
     facts["df"] = {term: value for term, value in results.df.items() if value < float("inf")} or None
-    _write(given.format, results.summary(), results.tidy(), {"formula": given.formula, **facts}, "coefficients")
+    facts["warnings"] = [reporter.wording.message(text) for text in results.warnings]
+    if data.blanked:
+        facts["blanked"] = {code: sum(counts.values()) for code, counts in data.blanked.items()}
+    summary = reporter.wording.summary(results.summary())
+    _write(given.format, summary, results.tidy(), {"formula": given.formula, **facts}, "coefficients")
 
 
 _FACTS = (
@@ -153,7 +221,6 @@ _FACTS = (
     "converged",
     "sigma",
     "sigma_se",
-    "warnings",
 )
 
 
@@ -172,14 +239,14 @@ def _write(form: str, summary: Summary, table: Any, facts: dict[str, Any], key: 
         print(getattr(summary, f"as_{form}")())
 
 
-def _reproduce(given: argparse.Namespace) -> None:
+def _reproduce(given: argparse.Namespace, _: _Reporter) -> None:
     for name in given.names:
         require_analysis(name)
     for name in given.names or ANALYSES:
         print(reproduce(name, download=given.download), end="\n\n\n", flush=True)
 
 
-def _simulate(given: argparse.Namespace) -> None:
+def _simulate(given: argparse.Namespace, _: _Reporter) -> None:
     if given.design is None:
         for name, known in mdlmiss.simulation_designs().items():
             print(f"{name:24}{known.description}")
@@ -199,23 +266,20 @@ def _simulate(given: argparse.Namespace) -> None:
     _write(given.format, study.summary(), study.table.reset_index(), facts, "table")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("mdlmiss: warning:", *str(message).split(), file=sys.stderr)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 on success, 1 on bad input, 2 on bad usage and 130 if interrupted."""
     given = _parser().parse_args(argv)
+    reporter = _Reporter(given)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", MdlmissWarning)
-            warnings.showwarning = _show_warning
-            given.run(given)
+            warnings.showwarning = reporter.warn
+            given.run(given, reporter)
             sys.stdout.flush()
     except MdlmissError as error:
-        print("mdlmiss: error:", *str(error).split(), file=sys.stderr)
+        reporter.say("error", error)
         return 1
     except KeyboardInterrupt:
         print("mdlmiss: interrupted", file=sys.stderr)

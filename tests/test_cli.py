@@ -1,11 +1,14 @@
 import io
 import json
+import shlex
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import mdlmiss as mm
+from mdlmiss._flags import Wording
 from mdlmiss.cli import main
 from mdlmiss.studies._published import ANALYSES
 from tests.support import draw
@@ -42,8 +45,72 @@ def test_formats_hold_the_same_fit(run, path):
 def test_a_file_as_people_save_it_gives_the_same_fit(run, path, tmp_path):
     body = DATA.to_csv(index=False, sep=";", decimal=",", na_rep="-99")
     (tmp_path / "saved.csv").write_text(f"Enquête 2020\n\n{body}\n", encoding="utf-16")
-    assert run("fit", "y ~ x1", tmp_path / "saved.csv", "--na-values", "-99") == run("fit", "y ~ x1", path)
+    assert run("fit", "y ~ x1", tmp_path / "saved.csv", "--na-values", "-99")[:2] == run("fit", "y ~ x1", path)[:2]
     assert "-99" in run("fit", "y ~ x1", tmp_path / "saved.csv")[2]
+
+
+def test_code_for_one_column_is_counted(run, tmp_path):
+    data = DATA.dropna().assign(age=lambda d: d.index % 12, smoke=lambda d: np.where(d.index % 5, d.index % 2, 9))
+    data.to_csv(tmp_path / "t.csv", index=False)
+    count = int((data.smoke == 9).sum())
+    command = ("fit", "y ~ age + smoke", tmp_path / "t.csv", "--method", "cc", "--format", "json")
+    status, out, err = run(*command, "--na-values", "smoke=9", "-77")
+    found = json.loads(out)
+    assert (status, found["nobs"], found["blanked"]) == (0, len(data) - count, {"smoke=9": count, "-77": 0})
+    assert f"note: --na-values smoke=9 blanked {count} values" in err and "-77 blanked 0 values" in found["warnings"][0]
+
+
+def test_warning_from_reading_reaches_every_output_and_its_advice_works(run, tmp_path):
+    DATA.assign(pain=np.resize(["Mild", "Bad", "Don't know"], 200)).to_csv(tmp_path / "t.csv", index=False)
+    command = ("fit", "x1 ~ pain", tmp_path / "t.csv", "--method", "cc")
+    _, out, err = run(*command)
+    (warning,) = json.loads(run(*command, "--format", "json")[1])["warnings"]
+    assert err == f"mdlmiss: warning: {warning}\n" and warning in " ".join(out.split())
+    _, out, err = run(*command, *shlex.split(warning.split(" pass ")[1]))
+    assert "T.Don't know" not in out and "warning" not in err
+
+
+def test_error_gives_the_files_lines_and_a_flag(run, tmp_path):
+    data = DATA.astype({"x1": object})
+    data.loc[[3, 7], "x1"] = ".a"
+    (tmp_path / "t.csv").write_text("Trial\n" + data.to_csv(index=False))
+    status, _, err = run("fit", "y ~ x1", tmp_path / "t.csv")
+    error = err.splitlines()[-1]
+    assert status == 1 and "lines 6, 10" in error and "--na-values x1=.a" in error and "pd." not in err
+
+
+def test_flags_for_the_order_of_visits(run, tmp_path):
+    data = draw("han-3.1", 150)
+    visit = data.k.rank(method="dense").astype(int) - 1
+    names, dates = ["spring", "autumn", "winter", "fall"], ["01/09/2024", "02/08/2024", "03/07/2024", "04/06/2024"]
+    data.assign(name=np.take(names, visit), date=np.take(dates, visit)).to_csv(tmp_path / "t.csv", index=False)
+    command = ("fit", "y ~ k", tmp_path / "t.csv", "--groups", "id", "--mechanism", "mar", "--format", "csv", "--time")
+    expected = run(*command, "k")[:2]
+    assert expected[0] == 0
+    assert run(*command, "name", "--visit-order", *names[: visit.max() + 1])[:2] == expected
+    assert run(*command, "date", "--month-first")[:2] == expected
+    assert "--day-first or --month-first" in run(*command, "date")[2]
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Use method='aipw', or add groups=.", "Use --method aipw, or add --groups."),
+        ("Pass skip_rows=[2, 3]; list it in na_values.", "Pass --skip-rows 2 3; list it in --na-values."),
+        ("Pass na_values={'a b': [-9, '}']}.", "Pass --na-values 'a b=-9' 'a b=}'"),
+        ("Pass decimal='.' or decimal=','.", "Pass --decimal '.' or --decimal ','."),
+        ("Use correlation='ar1', or drop exact=.", "Use --option correlation=ar1, or drop --option exact."),
+        ("Or call fit('y ~ f(x)', data, groups='id', time='k').", "Or pass --groups id --time k."),
+        ("The file's labels=False and the subjects' method=", "The file's --no-labels and the subjects' --method"),
+        ("the method= model at time=4", "the --method model at time=4"),
+        ("'method=' in x.rank(method='min') and `time=` in my groups=1.csv", None),
+        ("The method and the time are groups; f(df=5), alpha=2.", None),
+    ],
+)
+def test_arguments_become_flags_and_the_users_words_stay(message, expected):
+    flags = {"method", "groups", "time", "skip_rows", "na_values", "decimal"}
+    wording = Wording(flags, {"correlation", "exact"}, ["my groups=1.csv"], ["time"])
+    assert wording.message(message) == (expected or message)
 
 
 def test_names_stay_text_in_csv(run, tmp_path):
@@ -68,6 +135,10 @@ def test_strata_flags(run, tmp_path):
         (("y ~ x1 +",), "Cannot read"),
         (("y ~ x1", "--option", "nonsense"), "NAME=VALUE"),
         (("y ~ x1", "--known", "s", "--missing", "~ s"), "both given"),
+        (("y ~ x1", "--na-values", "x11=9"), "--na-values x11=9 names 'x11', which is not a column"),
+        (("y ~ x1", "--time", "x1"), "--time needs --groups,"),
+        (("y ~ x1", "--seed", "1"), "--seed is an option of --cov-type bootstrap."),
+        (("y ~ x1", "--sheet", "Data"), "--sheet does not apply"),
         (("y ~ x1", "--family", "binomial"), "between 0 and 1"),
     ],
 )
