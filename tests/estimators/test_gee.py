@@ -104,3 +104,14 @@ def test_the_default_drops_a_correlation_that_changes_what_is_estimated():
     assert_allclose(results.params, smf.ols("y ~ x", data).fit().params)
     assert "correlation is independence, because" in str(results.summary())
     assert mm.fit("y ~ x", data, **GEE).params["x"] < results.params["x"] - 5 * results.bse["x"]
+
+
+@pytest.mark.filterwarnings("ignore::mdlmiss.MdlmissWarning")
+def test_a_correlation_that_is_kept_never_moves_an_estimate_far_in_silence():
+    warned = 0
+    for seed in range(20):
+        data = panel(100, 4, seed, shared=0.9)
+        results, plain = mm.fit("y ~ x", data, **GEE | {"method": None}), smf.ols("y ~ x", data).fit()
+        warned += bool(results.warnings)
+        assert results.warnings or abs(results.params["x"] - plain.params["x"]) <= results.bse["x"]
+    assert 0 < warned < 20

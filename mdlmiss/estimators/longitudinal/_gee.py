@@ -20,6 +20,7 @@ from mdlmiss.numerics._types import Mask, Rows
 
 MOST_VISITS = 40
 _FEW_SUBJECTS = 10
+_MATERIAL = 1.0
 _IN_PAIRS = "exchangeable, from the pairs of visits alone"
 # Each working correlation, and the one that replaces it if its estimate is impossible.
 _CORRELATIONS: dict[str, tuple[_gee.Estimator, str]] = {
@@ -48,14 +49,17 @@ def gee(spec: Spec, report: Report) -> Estimate:
         return _fit(spec, report, name)
     flaw = None if (correlated := _fit(spec, Report(), name)).converged else "did not converge"
     if correlated.converged:
-        found = agreement(correlated, _fit(spec, Report(), "independence"), varying)
+        plain = _fit(spec, Report(), "independence")
+        found = agreement(correlated, plain, varying)
         terms = quoted(np.array(spec.design.names)[varying], 3)
         if found.pvalue < AGREES_ABOVE:
             flaw = f"disagreed with it for {terms} ({found.shown}): effects within and between subjects differ"
         else:
-            report.notes.append(
-                f"The working correlation assumes that {terms} has the same effect within subjects as between them, "
-                f"which the data do not contradict ({found.shown}). correlation='independence' does not."
+            shift = (np.abs(correlated.params - plain.params) / np.sqrt(np.diag(correlated.cov)))[varying].max()
+            (report.warnings if shift > _MATERIAL else report.notes).append(
+                f"The working correlation takes {terms} to have the same effect within subjects as between them. "
+                f"correlation='independence' does not, and differs by {shift:.1f} standard errors, which chance could "
+                f"explain ({found.shown}). Use it if you want the ordinary regression's coefficient."
             )
     if flaw:
         report.notes.append(f"The working correlation is independence, because the exchangeable fit {flaw}.")
