@@ -10,7 +10,7 @@ from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._derive import Deriver
 from mdlmiss.formula._design import build_design, build_outcome, two_levels
-from mdlmiss.formula._parse import Formula, parse_model, parse_right, split_smooth
+from mdlmiss.formula._parse import Formula, Reader, split_smooth
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Remarks, Spec
@@ -48,7 +48,8 @@ def build_spec(
     remarks = Remarks(warnings=list(source.notes))
     besides = [subjects.groups.name] if subjects.groups else []
     besides += [missing.column] if isinstance(missing, Known) else []
-    outcome, right = parse_model(text, source.names, scope, besides, source.is_boolean)
+    reader = Reader(source.names, scope, len(source.index), source.is_boolean)
+    outcome, right = reader.model(text, besides)
     _check_model(text, outcome, right, subjects, remarks)
     besides += outcome.variables
     outcome, right = (deriver.rewrite(side, subjects.lag) for side in (outcome, right))
@@ -57,7 +58,7 @@ def build_spec(
 
     def read(value: Any, role: str, declared: type | tuple[()] = ()) -> Any:
         if value is not None and not isinstance(value, declared):
-            value = deriver.rewrite(parse_right(value, role, source.names, scope, besides, source.is_boolean))
+            value = deriver.rewrite(reader.right(value, role, besides))
             _warn_if_vanished(value, remarks)
         roles.update({name: roles.get(name, role) for name in _columns_of(value)})
         return value

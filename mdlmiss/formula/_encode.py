@@ -15,7 +15,7 @@ from formulaic.parser import types as parts
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._parse import SHADOWED, Factor, Formula, in_code, term_label
 from mdlmiss.formula._table import Table
-from mdlmiss.formula._text import MOST_COLUMNS, hide_backticks
+from mdlmiss.formula._text import hide_backticks, most_columns
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Matrix, Rows
 
@@ -48,9 +48,9 @@ class _Materializer(PandasMaterializer):
                     if levels > max(self.nrows / 2, 50):
                         raise MdlmissError(f"{what} has too many for {self.nrows:,} rows. {advice}")
                 total += prod(size - coded for size, coded in sizes)
-                if total > MOST_COLUMNS or width > max(self.nrows, 1000):
+                if max(total, width) > most_columns(self.nrows):
                     raise MdlmissError(
-                        f"With {name}, the formula has over {min(MOST_COLUMNS, max(self.nrows, 1000)):,} columns, "
+                        f"With {name}, the formula has over {most_columns(self.nrows):,} columns, "
                         "which is the limit for these rows. Remove interactions, or use smaller splines."
                     )
         return super()._build_model_matrix(spec, drop_rows)
@@ -158,16 +158,21 @@ def _relabelled(text: str, formula: Formula) -> str:
     return text.replace(SHADOWED, "")
 
 
-def expression_frame(table: Table, names: Iterable[str], coded: Collection[str] = ()) -> pd.DataFrame:
+def expression_frame(
+    table: Table, names: Iterable[str], coded: Collection[str] = (), bare: Collection[str] = ()
+) -> pd.DataFrame:
     """Return columns without gaps, as an expression sees them.
 
-    Whole numbers stay integers only where they are `coded` and name levels; elsewhere powers could overflow.
+    Whole numbers stay integers only where they are `coded` and name levels; elsewhere powers could overflow. Text that
+    is only ever a factor as it stands, and so is `bare`, is left as categories, which is quicker.
     """
     columns: dict[str, Any] = {}
     for name in names:
         column = table[name]
         if column.levels is not None:
             columns[name] = pd.Categorical.from_codes(column.values.astype(np.intp), dtype=column.levels)
+            if column.kind == "text" and name not in bare:
+                columns[name] = columns[name].astype(column.levels.categories.dtype)
         elif column.kind == "bool":
             columns[name] = column.values.astype(bool)
         elif column.kind == "int" and name in coded:
@@ -178,7 +183,8 @@ def expression_frame(table: Table, names: Iterable[str], coded: Collection[str] 
 
 
 def _materialise(formula: Formula, spec: Any, table: Table) -> Any:
-    frame = expression_frame(table, formula.variables, formula.coded)
+    worked = {name for f in formula.factors if not f.lookup for name in f.variables if name not in f.coded}
+    frame = expression_frame(table, formula.variables, formula.coded, set(formula.variables) - worked)
     aliases = {_alias(name): frame[name] for name in formula.variables}
     materializer = _Materializer(frame, context={**formula.context, **aliases})
     materializer.labels = {_code(factor): factor.label for factor in formula.factors}

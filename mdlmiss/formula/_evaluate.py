@@ -145,11 +145,15 @@ def evaluate(tree: ast.expr, frame: pd.DataFrame, context: Mapping[str, Any], la
 
 
 def evaluate_around_gaps(tree: ast.expr, frame: pd.DataFrame, context: Mapping[str, Any], label: str) -> Evaluated:
-    """Evaluate on every row or, if gaps make the expression fail, as astype(int) does, on the rows without."""
+    """Evaluate on every row or, if gaps make the expression fail, as astype(int) does, on the rows without.
+
+    One that is meant to see the gaps is never spared them.
+    """
     try:
         return evaluate(tree, frame, context, label)
     except MdlmissError:
-        if (present := frame.notna().all(axis=1).to_numpy()).all() or not present.any():
+        meant = any(_words(node, context) & (_TESTS | _FILLS | _LOOKS_BACK | _ACROSS_ROWS) for node in ast.walk(tree))
+        if (present := frame.notna().all(axis=1).to_numpy()).all() or meant or not present.any():
             raise
     truths = {name: bool for name in frame if frame[name].dtype.kind == "b"}
     part = evaluate(tree, frame[present].astype(truths).reset_index(drop=True), context, label)

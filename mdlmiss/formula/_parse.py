@@ -4,7 +4,7 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
@@ -18,7 +18,7 @@ from formulaic.errors import FormulaicError
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._functions import CODERS, FUNCTIONS, SPLINES
 from mdlmiss.formula._table import Table, unknown_column
-from mdlmiss.formula._text import MEMBER, check_size, from_r, hide_backticks, hide_calls
+from mdlmiss.formula._text import MEMBER, MOST_COLUMNS, check_size, from_r, hide_backticks, hide_calls, most_columns
 
 # A function that shares its name with a column is evaluated under this prefix.
 SHADOWED = "_shadowed_"
@@ -112,59 +112,42 @@ def term_label(term: Term) -> str:
     return ":".join(factor.label for factor in term)
 
 
-def _never(name: str) -> bool:
-    return False
+@dataclass(frozen=True)
+class Reader:
+    """What parsing needs of the data: the names of its `columns`, its `rows`, and which columns are truth values."""
 
+    columns: Collection[str]
+    scope: Mapping[str, Any]
+    rows: int = MOST_COLUMNS
+    is_boolean: Callable[[str], bool] = lambda name: False
 
-def parse_model(
-    text: object,
-    columns: Collection[str],
-    scope: Mapping[str, Any],
-    besides: Collection[str] = (),
-    is_boolean: Callable[[str], bool] = _never,
-) -> tuple[Formula, Formula]:
-    """Return the outcome and the right-hand side. There, "." is every column but the outcome's and those `besides`."""
+    def model(self, text: object, besides: Collection[str] = ()) -> tuple[Formula, Formula]:
+        """Return the outcome and the right-hand side, where "." is every other column but those `besides`."""
+        left, right = _sides(self, text, "the formula", self.columns)
+        if left is None or left.intercept or len(left.terms) != 1 or len(left.terms[0]) != 1:
+            raise MdlmissError(f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.")
+        return left, _sides(self, text, "the formula", (*left.variables, *besides))[1] if "." in str(text) else right
 
-    def sides(dot: Sequence[str]) -> tuple[Formula | None, Formula]:
-        return _sides(text, "the formula", columns, scope, dot, is_boolean)
-
-    left, right = sides([])
-    if left is None or left.intercept or len(left.terms) != 1 or len(left.terms[0]) != 1:
-        raise MdlmissError(f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.")
-    return left, sides([n for n in columns if n not in (*left.variables, *besides)])[1] if "." in str(text) else right
-
-
-def parse_right(
-    text: object,
-    role: str,
-    columns: Collection[str],
-    scope: Mapping[str, Any],
-    besides: Collection[str] = (),
-    is_boolean: Callable[[str], bool] = _never,
-) -> Formula:
-    left, right = _sides(text, role, columns, scope, [name for name in columns if name not in besides], is_boolean)
-    if left is not None:
-        raise MdlmissError(f"{role} takes a right-hand formula, such as '~ x + z'. Remove what precedes the ~.")
-    return right
+    def right(self, text: object, role: str, besides: Collection[str] = ()) -> Formula:
+        left, right = _sides(self, text, role, besides)
+        if left is not None:
+            raise MdlmissError(f"{role} takes a right-hand formula, such as '~ x + z'. Remove what precedes the ~.")
+        return right
 
 
 _Raw = tuple[tuple[tuple[str, str], ...], ...]
 
 
-def _sides(
-    text: object,
-    role: str,
-    columns: Collection[str],
-    scope: Mapping[str, Any],
-    dot: Sequence[str],
-    is_boolean: Callable[[str], bool],
-) -> tuple[Formula | None, Formula]:
+def _sides(reader: Reader, text: object, role: str, besides: Collection[str]) -> tuple[Formula | None, Formula]:
+    columns, scope = reader.columns, reader.scope
+    dot = [name for name in columns if name not in besides]
     if not isinstance(text, str):
         raise MdlmissError(f"{role.capitalize()} must be a formula in a string, not {type(text).__name__}.")
     try:
-        left, right, vanished = _tokenise(from_r(text, columns, dot, is_boolean))
+        left, right, vanished = _tokenise(from_r(text, columns, dot, reader.is_boolean), most_columns(reader.rows))
     except (FormulaicError, SyntaxError, TypeError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
+        reason = re.sub(r"`_(call|quoted)_\d+_`", "a term", reason)
         raise MdlmissError(
             f"Cannot read {role} {text!r}: {reason} A name with spaces or signs in it goes in backticks."
         ) from None
@@ -178,7 +161,7 @@ def _sides(
 
 
 @lru_cache(maxsize=256)
-def _tokenise(text: str) -> tuple[_Raw | None, _Raw, tuple[str, ...]]:
+def _tokenise(text: str, most: int) -> tuple[_Raw | None, _Raw, tuple[str, ...]]:
     def raw(side: Any) -> _Raw:
         if not isinstance(side, formulaic.SimpleFormula):
             raise SyntaxError("a formula here has one part, with no | in it.")
@@ -193,7 +176,7 @@ def _tokenise(text: str) -> tuple[_Raw | None, _Raw, tuple[str, ...]]:
     # formulaic puts backticks back by plain replacement, which turns np.exp(`x`) into np.e`x`p(`x`).
     plain, quoted = hide_backticks(text)
     plain, calls = hide_calls(plain)
-    vanished = tuple(restore(base, "python")[0] + power for base, power in check_size(plain))
+    vanished = tuple(restore(base, "python")[0] + power for base, power in check_size(plain, most))
     parsed = formulaic.Formula(plain)
     return (raw(parsed.lhs), raw(parsed.rhs), vanished) if hasattr(parsed, "lhs") else (None, raw(parsed), vanished)
 

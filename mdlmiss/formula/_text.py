@@ -18,6 +18,11 @@ _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _TOKEN = re.compile(rf"{_QUOTED.pattern}|(?P<open>[\w.]\s*\(|[{{\[])|(?P<group>\()|(?P<close>[)}}\]])")
 
 
+def most_columns(rows: int) -> int:
+    """Return the limit on a formula's size. Up to 1,000, a lack of rows is left for a more exact message."""
+    return min(MOST_COLUMNS, max(rows, 1000))
+
+
 def hide_backticks(code: str) -> tuple[str, dict[str, str]]:
     """Swap each name in backticks for a placeholder. Return the code, and the names by placeholder."""
     quoted: dict[str, str] = {}
@@ -117,7 +122,7 @@ def _is_exclusive_or(code: str, is_boolean: Callable[[str], bool]) -> bool:
     return False
 
 
-def check_size(plain: str) -> list[tuple[str, str]]:
+def check_size(plain: str, most: int) -> list[tuple[str, str]]:
     """Refuse a formula that has too many terms to write out. Return each single term that is raised, and its power."""
     order, stack, vanished = [], [DefaultFormulaParser().get_ast(plain)], []
     while stack:
@@ -134,10 +139,10 @@ def check_size(plain: str) -> list[tuple[str, str]]:
             size = sum(comb(parts[0], k + 1) for k in range(power)) if feasible else MOST_COLUMNS + 1
         elif symbol in ("*", ":"):
             size = parts[0] * parts[1] + size * (symbol == "*")
-        if size > MOST_COLUMNS:
+        if size > most:
             raise MdlmissError(
-                f"The formula expands too far: the limit is {MOST_COLUMNS:,} terms, and {_MOST_PRODUCTS:,} products "
-                "in a power. Use + in place of *, or keep to low orders, as in (a + b + c)**2."
+                f"The formula expands too far: the limit for these rows is {most:,} terms, and "
+                f"{_MOST_PRODUCTS:,} products in a power. Use + in place of *, or low orders, as in (a + b + c)**2."
             )
         sizes[id(node)] = size
     return vanished

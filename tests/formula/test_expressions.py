@@ -58,6 +58,7 @@ AS_STATSMODELS = [
     "pd.cut(age, [40, 55, 70], labels=False)",
     "C(g.map({'a': 'A', 'b': 'B'}))",
     "g.map({'a': 1.5, 'b': 4})",
+    "gm.map({'a': 1.5, 'b': 4, 'c': 5})",
     "C(k.map({1: 'one', 3: 'three'}), Sum)",
     "x.where(x < 1)",
     "k.replace(3, np.nan)",
@@ -128,6 +129,15 @@ def test_a_term_is_fitted_as_statsmodels_fits_it(term):
 )
 def test_a_gap_never_passes_for_false(term, missing):
     assert (cc(f"y ~ {term}").fittedvalues.isna() == missing).all()
+
+
+def test_a_fill_that_fails_is_an_error():
+    with pytest.raises(mm.MdlmissError, match=r"Cannot evaluate.*new category"):
+        cc("y ~ gm.fillna('unknown')", DATA.astype({"gm": "category"}))
+
+
+def test_text_that_is_mapped_gets_the_reference_level_of_its_new_words():
+    assert cc("y ~ g.map({'a': 'z', 'b': 'y', 'c': 'y'})").params.index[1].endswith("[T.z]")
 
 
 def test_a_filled_outcome_has_no_gaps():
@@ -236,6 +246,7 @@ NAMES = list(WIDE.columns[1:])
         "*".join(NAMES),
         f"({'+'.join(NAMES)})**10",
         ".^5",
+        "*".join(f"np.abs({name})" for name in NAMES[:12]),
         "(x1 + x2)**1000000",
         "bs(x1, df=1000000)",
         "cr(x1, 10**6)",
@@ -270,7 +281,7 @@ def test_an_arrow_dictionary_is_text_unless_ordered(ordered):
 
 
 TERMS = [
-    *AS_STATSMODELS[:34],
+    *AS_STATSMODELS[:-4],
     *["x", "xm", "g", "gm", "C(km)", "grade", "I(z**2)", "np.log(z)", "bs(z, df=4)", "center(z)", "C(k, Helmert)"],
 ]
 

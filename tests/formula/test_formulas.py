@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mdlmiss as mm
 from mdlmiss.formula._design import build_design
-from mdlmiss.formula._parse import parse_right
+from mdlmiss.formula._parse import Reader
 from mdlmiss.formula._source import Source
 
 
@@ -36,7 +36,7 @@ def double(values):
 
 def design_of(text, frame):
     source = Source(frame)
-    formula = parse_right(text, "the formula", source.names, {"double": double})
+    formula = Reader(source.names, {"double": double}).right(text, "the formula")
     return build_design(formula, source.table(dict.fromkeys(formula.variables, "the formula")))
 
 
