@@ -23,7 +23,7 @@ from mdlmiss.files._footer import DEPTH, may_be_footer
 from mdlmiss.files._gaps import Gaps, NaValues, gaps_by_column
 from mdlmiss.files._grid import Cell, tidy
 from mdlmiss.files._header import SAMPLE_ROWS, Table, column_names, refuse_second_header, split_at_header
-from mdlmiss.files._lines import NotClean, check
+from mdlmiss.files._lines import Block, NotClean, check
 from mdlmiss.files._numbers import MARKS, is_number, parse_all, read_numbers
 from mdlmiss.files._values import EXACT, Coded, Column, build_frame, without_gaps
 
@@ -187,12 +187,13 @@ def _read_columns(
     names = layout.names
     serial = [name for name in serial if name not in textual]
     numeric = [name for name in names if name not in textual and name not in serial]
+    few = [name for j, name in enumerate(names) if name in textual and len({row[j] for row in layout.rows}) <= _FEW]
+    dtypes = dict.fromkeys(textual, object) | dict.fromkeys(serial, str) | dict.fromkeys(few, "category")
     options = {
         "sep": layout.sep,
         "decimal": mark,
         "names": names,
         "skipinitialspace": layout.is_spaced,  # which slows pandas; without it " NA" is read as text, then tidied
-        "dtype": dict.fromkeys(textual, object) | dict.fromkeys(serial, str),
         # The user's codes are left in, to be counted.
         "na_values": {name: list(gaps[name].spellings - gaps[name].codes.keys()) for name in numeric},
     }
@@ -205,16 +206,16 @@ def _read_columns(
         if not block.text:
             continue
         last.extend(block.text[block.breaks[-DEPTH - 1, -1] + 1 if len(block.breaks) > DEPTH else 0 :].splitlines())
-        frame = pd.read_csv(io.BytesIO(block.text), **options, **_fixed_options())
+        frame = _parse(block.text, dtypes, options)
         if len(frame) != len(block.breaks):
             raise NotClean
         strays = []
-        for j, (name, misread) in enumerate(zip(names, block.misread(), strict=True)):
+        for j, name in enumerate(names):
             if name in textual:
                 parts[name].append(_factorize(frame[name]))
                 continue
             parts[name].append(frame[name] if name in serial else frame[name].to_numpy())
-            if not (block.is_serial(j) if name in serial else not misread and _is_plain(parts[name][-1])):
+            if not (block.is_serial(j) if name in serial else _is_plain(parts[name][-1], block, j)):
                 strays.append(name)
         if strays:
             raise _HoldsText(*strays)
@@ -227,6 +228,15 @@ def _read_columns(
     return {name: joins.get(name, np.concatenate)(parts.pop(name)) for name in names}, pd.Index(lines, name="line")
 
 
+def _parse(text: bytes, dtypes: dict[str, Any], options: Mapping[str, Any]) -> pd.DataFrame:
+    """Read a block. Categories are quickest, but pandas may convert them: `dtypes` then changes to plain text."""
+    frame = pd.read_csv(io.BytesIO(text), dtype=dtypes, **options, **_fixed_options())
+    levels = {name: frame[name].cat.categories for name, dtype in dtypes.items() if dtype == "category"}
+    converted = [name for name, found in levels.items() if found.inferred_type != "string"]
+    dtypes |= dict.fromkeys(converted, object)
+    return _parse(text, dtypes, options) if converted else frame
+
+
 @cache
 def _fixed_options() -> dict[str, Any]:
     """Return read_csv's options. Before it read every digit by default, pandas had to be asked."""
@@ -236,13 +246,19 @@ def _fixed_options() -> dict[str, Any]:
     return options if is_exact else options | {"float_precision": "round_trip"}
 
 
-def _is_plain(values: np.ndarray) -> bool:
-    """Tell whether these are numbers, none so long that it may be an identifier."""
-    return values.dtype.kind in "if" and not (np.fmax.reduce(values) >= EXACT or np.fmin.reduce(values) <= -EXACT)
+def _is_plain(values: np.ndarray, block: Block, j: int) -> bool:
+    """Tell whether these are numbers, and not identifiers that would merge as numbers."""
+    if values.dtype.kind not in "if" or np.fmax.reduce(values) >= EXACT or np.fmin.reduce(values) <= -EXACT:
+        return False
+    return bool((values[:100] % 1 > 0).any()) or not block.spoils_integers(j)
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    codes, levels = pd.factorize(column.to_numpy())
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, order = pd.factorize(column.array.codes)
+        levels = column.cat.categories[order]
+    else:
+        codes, levels = pd.factorize(column.to_numpy())
     return codes.astype(np.min_scalar_type(len(levels))), levels.tolist()
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from mdlmiss.files._grid import tidy
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _MINUS, _ZERO = b'\t\n "-0'
-_LEAST_INTEGER = str(np.iinfo(np.int64).min).encode()
 _IS_INITIAL = np.array([chr(byte).isalpha() and byte < 128 and byte not in b"iI" for byte in range(256)])
 
 
@@ -27,33 +26,32 @@ class Block:
     records: np.ndarray
     breaks: np.ndarray
 
-    def misread(self) -> np.ndarray:
-        """Mark the columns whose numbers pandas may change: it drops the zeros of 007, and takes -2**63 for a gap."""
-        data, width = np.frombuffer(self.text, np.uint8), self.breaks.shape[1]
-        starts = np.zeros(self.breaks.size, np.intp)
-        np.add(self.breaks.ravel()[:-1], 1, out=starts[1:])
+    def spoils_integers(self, j: int) -> bool:
+        """Tell whether pandas may change a column's integers: it drops the zeros of 007, and takes -2**63 for a gap."""
+        data, starts, ends = np.frombuffer(self.text, np.uint8), self._starts(j), self.breaks[:, j]
         first = data.take(starts)
-        indented = np.flatnonzero((first == _SPACE) | (first == _QUOTE) | (first == _TAB))
-        while len(indented := indented[starts[indented] < self.breaks.ravel()[indented]]):
+        indented = np.flatnonzero(first <= _QUOTE)
+        while len(indented := indented[starts[indented] < ends[indented]]):
             starts[indented] += 1
-            first[indented] = found = data[starts[indented]]
-            indented = indented[(found == _SPACE) | (found == _TAB)]
-        second = data[1:].take(starts, mode="clip")
-        odd = np.flatnonzero((first == _ZERO) & (second - _ZERO < 10))
-        least = np.flatnonzero((first == _MINUS) & (second == ord("9")))
-        for offset in range(2, len(_LEAST_INTEGER) if len(least) else 0):
-            least = least[data.take(starts[least] + offset, mode="clip") == _LEAST_INTEGER[offset]]
-        return np.bincount(np.append(odd, least) % width, minlength=width) > 0
+            first[indented] = data[starts[indented]]
+            indented = indented[first[indented] <= _SPACE]
+        if (data.take(starts[first == _ZERO] + 1) - _ZERO < 10).any():
+            return True
+        return bool((ends - starts >= len(str(-(2**63))))[first == _MINUS].any())
 
     def is_serial(self, j: int) -> bool:
         """Tell whether every value in a column runs from a letter to a digit, as P017 does, with nothing to tidy."""
-        data = np.frombuffer(self.text, np.uint8)
-        starts = self.breaks[:, j - 1] + 1 if j else np.append(0, self.breaks[:-1, -1] + 1)
-        quoted = data[starts] == _QUOTE
-        if not (_IS_INITIAL[data[starts + quoted]] & (data[self.breaks[:, j] - 1 - quoted] - _ZERO < 10)).all():
+        data, starts = np.frombuffer(self.text, np.uint8), self._starts(j)
+        quoted = data.take(starts) == _QUOTE
+        first, last = data.take(starts + quoted), data.take(self.breaks[:, j] - 1 - quoted)
+        if not (_IS_INITIAL.take(first) & (last - _ZERO < 10)).all():
             return False
-        foreign = np.flatnonzero(data > 127)
-        return not (np.searchsorted(self.breaks.ravel(), foreign) % self.breaks.shape[1] == j).any()
+        if self.text.isascii():
+            return True
+        return not (np.searchsorted(self.breaks.ravel(), np.flatnonzero(data > 127)) % self.breaks.shape[1] == j).any()
+
+    def _starts(self, j: int) -> np.ndarray:
+        return self.breaks[:, j - 1] + 1 if j else np.append(0, self.breaks[:-1, -1] + 1)
 
 
 def check(text: bytes, sep: str, width: int) -> Block:
@@ -61,17 +59,20 @@ def check(text: bytes, sep: str, width: int) -> Block:
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n")
     data = np.frombuffer(text, np.uint8)
-    is_end, is_break = data == _NEWLINE, data == ord(sep)
-    count = np.count_nonzero(is_end)
-    tabs = np.count_nonzero(data == _TAB) if b"\t" in text else 0
-    if np.count_nonzero(data < _SPACE) != count + tabs:
-        raise NotClean
-    is_break |= is_end
+    is_break = data == ord(sep)
+    is_break |= data < _SPACE
     breaks = np.flatnonzero(is_break)
     if b'"' in text:
         breaks = _outside_quotes(text, data, breaks, sep)
-    is_regular = len(breaks) == count * width and is_end[breaks[width - 1 :: width]].all()
-    ends = breaks[width - 1 :: width] if is_regular else np.flatnonzero(is_end)
+    found = data.take(breaks)
+    is_end = found == _NEWLINE
+    if (controls := ~is_end & (found != ord(sep))).any():
+        if (found[controls] != _TAB).any():
+            raise NotClean
+        breaks, is_end = breaks[~controls], is_end[~controls]
+    count = np.count_nonzero(is_end)
+    is_regular = len(breaks) == count * width and is_end[width - 1 :: width].all()
+    ends = breaks[width - 1 :: width] if is_regular else breaks[is_end]
     starts = np.append(0, ends[:-1] + 1)
     records = ~_blank(text, data, starts, ends, sep)
     if not records.all():
@@ -84,26 +85,28 @@ def check(text: bytes, sep: str, width: int) -> Block:
 
 def _outside_quotes(text: bytes, data: np.ndarray, breaks: np.ndarray, sep: str) -> np.ndarray:
     """Drop the separators inside quotation marks. These must enclose whole values, on one line."""
-    marks = np.flatnonzero(data == _QUOTE)
+    is_mark = data == _QUOTE
+    if (sep == "\t" or b"\t" not in text) and _wrap_fields(data, breaks, int(np.count_nonzero(is_mark))):
+        return breaks
+    marks = np.flatnonzero(is_mark)
     opens, closes = marks[::2], marks[1::2]
     beside = np.append(data[opens - 1], data[closes + 1])  # the last line end stands in before the first byte
     if len(marks) % 2 or not ((beside == ord(sep)) | (beside == _NEWLINE) | (beside == _QUOTE)).all():
         raise NotClean
     if (data[opens + 1] == _SPACE).any() and re.search(b'" +' + re.escape(sep.encode()), text):
         raise NotClean
-    if _wrap_fields(data, breaks, len(opens)):
-        return breaks
     inside = np.searchsorted(marks, breaks) % 2 == 1
-    if (data[breaks[inside]] == _NEWLINE).any():
+    if not np.isin(data[breaks[inside]], [ord(sep), _TAB]).all():
         raise NotClean
     return breaks[~inside]
 
 
-def _wrap_fields(data: np.ndarray, breaks: np.ndarray, pairs: int) -> bool:
-    """Tell whether each pair of quotation marks is the two ends of a field, so that none hides a separator."""
-    opened = np.append(data[0], data[1:].take(breaks[:-1])) == _QUOTE
-    closed = data.take(breaks - 1) == _QUOTE
-    return bool(np.count_nonzero(opened & closed & (np.diff(breaks, prepend=-1) > 2)) == pairs)
+def _wrap_fields(data: np.ndarray, breaks: np.ndarray, marks: int) -> bool:
+    """Tell whether the quotation marks are all the two ends of fields, so that none hides a separator."""
+    closed = np.flatnonzero(data.take(breaks - 1) == _QUOTE)
+    starts = np.where(closed > 0, breaks.take(closed - 1) + 1, 0)
+    is_whole = (data.take(starts) == _QUOTE) & (breaks.take(closed) - starts >= 2)
+    return 2 * len(closed) == marks and bool(is_whole.all())
 
 
 def _blank(text: bytes, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, sep: str) -> np.ndarray:

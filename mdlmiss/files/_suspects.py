@@ -71,6 +71,10 @@ def note_codes(name: str, codes: list[str] | list[float], notes: list[str]) -> N
 
 def _suspect_numbers(values: np.ndarray) -> list[float]:
     """Return the usual codes that stand apart from the column's other values, or pile up among them."""
+    if len(np.unique(values[: 10 * _SHORT])) > 2 * _SHORT:  # a long sort is needless if no code is within range
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+        if least != -1 and least > -np.inf and not ((least <= _CODES) & (most >= _CODES)).any():
+            return []
     ordered = np.sort(values)
     if ordered.dtype.kind == "f":
         ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]

@@ -89,6 +89,8 @@ CLEAN = {
     "blank lines": (CSV.replace("\n420,", '\n\n,,,,,,,\n"", \n420,') + "\n\n", {}),
     "codes": (late("y", ".a"), {"na_values": [9, ".a", "Refused", "P7"]}),
     "thousands": (late("y", "1,250.5"), {}),
+    "padded beside gaps": (late("y", "0120").replace(".", ""), {}),
+    "least integer beside a gap": (late("id", -(2**63)).replace("\n426,", "\n,"), {}),
     "units": (CSV.replace("\n", "\n,,m,mmHg,,,,\n", 1), {"skip_rows": [2]}),
     **{f"late {value!r}": (late("id", value), {}) for value in ("007", " 08", 2**53 + 1, -(2**63), "<5", "1 234")},
     **{f"late {value!r}": (late("y", value), {}) for value in ("NAN", "-nan", "inf", "1e999", "True", "1e", -99)},
