@@ -34,9 +34,11 @@ def means_gap(text: str) -> bool:
         return False
     if _MARKERS.fullmatch(text):
         return True
-    plain = re.sub(r"^[-\d.:=)(\[<\] ]+|[-\d:=)(\[\]>! ]+$", "", text.casefold().replace("\u2019", "'"))
+    plain = re.sub(
+        r"^[(\[<]?(-?\d+[-.:=)\] ]+)?|[-:=( ]+-?\d+\)?$|[)\]>!]$", "", text.casefold().replace("\u2019", "'")
+    )
     parts = [plain, *re.split(r"[/,]| or ", plain)]
-    return any(_PHRASES.fullmatch(part.replace("_", " ").strip(" .")) for part in parts)
+    return any(_PHRASES.fullmatch(part.replace("_", " ").strip().rstrip(".")) for part in parts)
 
 
 def suspect_texts(levels: Sequence[str]) -> list[str]:

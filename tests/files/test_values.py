@@ -78,7 +78,21 @@ def test_code_for_one_column_spares_the_others(read):
 
 def test_categories_that_resemble_gaps_stay(column):
     assert (
-        column(["None", "Mild", "Na", "Nan", "Known", "Not at all", "No", "Refused surgery", "No response"])
+        column(
+            [
+                "None",
+                "Mild",
+                "Na",
+                "Nan",
+                "Known",
+                "1blank",
+                ".dk",
+                "Not at all",
+                "No",
+                "Refused surgery",
+                "No response",
+            ]
+        )
         .notna()
         .all()
     )
@@ -107,6 +121,8 @@ def test_not_applicable_in_any_case_is_a_gap(column):
         "9 - Not recorded",
         "Prefer not to say",
         "(Missing)",
+        "Refused (7)",
+        "[8] Unknown",
         "not_applicable",
         "N.A.",
         "DK",
