@@ -1,6 +1,7 @@
 """The mdlmiss command. Its flags are public; this module's functions, apart from main(), are not."""
 
 import argparse
+import codecs
 import contextlib
 import inspect
 import io
@@ -271,7 +272,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     given = _parser().parse_args(argv)
     reporter = _Reporter(given)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # The C locale names no encoding, and escapes would change the names in a saved table.
+        is_bare = codecs.lookup(sys.stdout.encoding).name == "ascii"
+        sys.stdout.reconfigure(encoding="utf-8" if is_bare else None, errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", MdlmissWarning)

@@ -118,6 +118,13 @@ def test_names_stay_text_in_csv(run, tmp_path):
     assert "\n'=1+1," in run("fit", "y ~ `=1+1`", tmp_path / "odd.csv", "--format", "csv")[1]
 
 
+def test_names_keep_their_accents_in_the_c_locale(tmp_path, monkeypatch):
+    DATA.rename(columns={"x1": "größe"}).to_csv(tmp_path / "t.csv", index=False)
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["fit", "y ~ größe", str(tmp_path / "t.csv"), "--method", "cc", "--format", "csv"]) == 0
+    assert "größe".encode() in out.buffer.getvalue()
+
+
 def test_strata_flags(run, tmp_path):
     data = draw("che-4.4", 600)
     data.to_csv(tmp_path / "two.csv", index=False)
