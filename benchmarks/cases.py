@@ -1,5 +1,6 @@
 """The benchmark cases: for each, the data, our call, a peer's, and the target for their ratio."""
 
+import csv
 import shutil
 import subprocess
 import sys
@@ -177,6 +178,35 @@ def replicates(_):
 def replicates_by_hand(_):
     generate, rng = mm.simulation_designs()["han-2.1"].generate, np.random.default_rng(0)
     return [by_hand(generate(rng, 800)) for _ in range(1000)]
+
+
+def trial_table(n=1_000_000):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "id": np.arange(n),
+            "arm": rng.choice(["Active drug", "Placebo"], n),
+            "age": rng.integers(20, 80, n),
+            "x": rng.normal(size=n),
+            "z": rng.normal(size=n),
+            "sbp": np.where(rng.random(n) < 0.3, np.nan, rng.normal(120, 10, n)),
+        }
+    )
+
+
+def quoted_with_text_ids(path):
+    table = trial_table().round(3)
+    table.assign(id="P" + table.id.astype(str)).to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
+# Each writes a clean file. The targets are for read_table's time and memory as multiples of read_csv's.
+FILES = {
+    "read_table, 1,000,000 x 6, 3 decimals": lambda path: trial_table().round(3).to_csv(path, index=False),
+    "read_table, 1,000,000 x 6, 17 digits": lambda path: trial_table().to_csv(path, index=False),
+    "read_table, 1,000,000 x 6, quoted, text ids": quoted_with_text_ids,
+}
+READERS = {"read_table": mm.read_table, "read_csv": pd.read_csv}
+READING_TARGETS = (3, 2)
 
 
 def importing(module):

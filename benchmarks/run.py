@@ -17,7 +17,7 @@ import time
 import warnings
 from pathlib import Path
 
-from cases import CASES, PeerAbsent, cel_aipw, simulated
+from cases import CASES, FILES, READERS, READING_TARGETS, PeerAbsent, cel_aipw, simulated
 from tabulate import tabulate
 
 
@@ -33,6 +33,26 @@ def timed(function, data):
     return statistics.median(times)
 
 
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def measure_reading(step, path):
+    """Write the file, or find what one reader adds to the peak memory, or take both readers' CPU times in turn."""
+    if step in FILES:
+        return FILES[step](path)
+    if step in READERS:
+        before = peak_memory()
+        READERS[step](path)
+        return peak_memory() - before
+    times = {name: [] for name in READERS}
+    for name in [*READERS] * 7:
+        start = time.process_time()
+        READERS[name](path)
+        times[name].append(time.process_time() - start)
+    return [statistics.median(found) for found in times.values()]
+
+
 def measure(name):
     warnings.simplefilter("ignore")
     case = CASES[name]
@@ -41,7 +61,7 @@ def measure(name):
         for function in (case.ours, case.peer) if "R " not in case.peer_name else (case.ours,):
             function(data.iloc[:20_000])
     ours = timed(case.ours, data)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_memory()
     try:
         return {"ours": ours, "peak": peak, "peer": timed(case.peer, data)}
     except PeerAbsent:
@@ -55,8 +75,8 @@ def first_call():
     return time.perf_counter() - start
 
 
-def in_child(name, **environment):
-    command = [sys.executable, __file__, "--child", name]
+def in_child(name, *more, **environment):
+    command = [sys.executable, __file__, "--child", name, *more]
     done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
@@ -76,20 +96,38 @@ def row(name):
     ]
 
 
+def reading_rows(name):
+    with tempfile.TemporaryDirectory() as folder:
+        file = ("--file", str(Path(folder) / "table.csv"))
+        in_child(name, *file)
+        times, peaks = in_child("times", *file), [in_child(reader, *file) for reader in READERS]
+    rows = [[name, f"{times[0]:.3g}"], [f"{name}: memory", ""]]
+    for cells, (ours, peer), target, peak in zip(
+        rows, (times, peaks), READING_TARGETS, ("", f"{peaks[0]:.2f}"), strict=True
+    ):
+        cells += ["pandas.read_csv", f"{ours / peer:.2g}", f"{target}" + " (missed)" * (ours > target * peer), peak]
+    return rows
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--output", type=Path, help="also write the results here, as reStructuredText")
     parser.add_argument("--child", help=argparse.SUPPRESS)
+    parser.add_argument("--file", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.file:
+        print(json.dumps(measure_reading(arguments.child, arguments.file)))
+        return
     if arguments.child:
         print(json.dumps(first_call() if arguments.child == "first call" else measure(arguments.child)))
         return
     rows = []
-    for name in CASES:
+    for name in [*CASES, *FILES]:
         if not arguments.words or any(word in name for word in arguments.words):
-            rows.append(row(name))
-            print(*rows[-1], sep=" | ", file=sys.stderr)
+            for cells in reading_rows(name) if name in FILES else [row(name)]:
+                rows.append(cells)
+                print(*cells, sep=" | ", file=sys.stderr)
     header = ["Case", "Seconds", "Peer", "Ratio", "Target", "Peak GB"]
     text = tabulate(rows, header, tablefmt="rst", disable_numparse=True)
     if not arguments.words:
