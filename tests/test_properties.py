@@ -123,6 +123,7 @@ LAYERS = [
     {"api", "_general"},
     {"studies"},
     {"__init__"},
+    {"_flags"},
     {"cli"},
     {"__main__"},
 ]
