@@ -28,7 +28,7 @@ from mdlmiss.files._numbers import MARKS, is_number, parse_all, read_numbers
 from mdlmiss.files._values import EXACT, Coded, Column, build_frame, without_gaps
 
 HEAD_LINES = 400
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**22
 _FEW = 50  # distinct values, beyond which text is not checked for two spellings of one category
 
 
@@ -169,7 +169,7 @@ def _may_hold(column: Column, cell: Cell, gaps: Gaps) -> bool:
 def _blocks(stream: IO[bytes], layout: _Layout) -> Iterator[bytes]:
     """Yield whole lines as UTF-8. Wide tables get longer blocks, since each column of each has its cost."""
     stream.seek(layout.offset)
-    while text := stream.read(max(BLOCK_BYTES, BLOCK_BYTES // 64 * min(len(layout.names), 1024))):
+    while text := stream.read(max(BLOCK_BYTES, BLOCK_BYTES // 128 * min(len(layout.names), 1024))):
         text += stream.readline()
         text = text if text.isascii() else text.decode(layout.encoding).encode()
         yield text if text.endswith(b"\n") else text + b"\n"
