@@ -99,12 +99,30 @@ def row(problem, table):
     return cells | {"Failed": f"{default.failed:.0f}"}
 
 
+def write(name, rows):
+    text = tabulate(pd.DataFrame(rows).fillna(""), "keys", "rst", disable_numparse=True, showindex=False)
+    (TABLES / f"real-{name}.txt").write_text(text + "\n", encoding="utf-8")
+
+
+def described(population):
+    formula = with_curve(population)["formula"] if population in CURVED else population.formula
+    package, size = population.source.split("/")[0], f"{len(real.table_of(population)):,}"
+    return {
+        "Table": population.name,
+        "From": package,
+        "Rows": size,
+        "Model": f"``{formula}``",
+        "Family": population.family,
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=f"any of {', '.join(PROBLEMS)}")
     parser.add_argument("--reps", type=int, default=500)
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
+    write("populations", [described(one) for one in (*real.ROWS, *real.PANELS, *CURVED)])
     for name in arguments.problems or PROBLEMS:
         problem, rows = PROBLEMS[name], []
         for population in problem.populations:
@@ -113,8 +131,7 @@ def main():
                 table = kept(study, arguments.keep, f"{name}-{population.name}-{n}")
                 rows.append({"Table": population.name, "n": f"{n:,}"} | row(problem, table))
                 print(name, *rows[-1].values(), flush=True)
-        text = tabulate(pd.DataFrame(rows).fillna(""), "keys", "rst", disable_numparse=True, showindex=False)
-        (TABLES / f"real-{name}.txt").write_text(text + "\n", encoding="utf-8")
+        write(name, rows)
 
 
 if __name__ == "__main__":

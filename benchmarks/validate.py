@@ -17,10 +17,11 @@ import mdlmiss as mm
 
 TABLES = Path(__file__).parent.parent / "docs" / "tables"
 
+SMALL_COHORT = ["sw est", "sw sat", "el4 sat", "el5 est", "el5 sat", "default", "default auxiliary"]
 # Each study is a design, a sample size, and the labels of its fits if not all are run.
 STUDIES = {
     "outcome": [
-        ("han-2.1", 200, ["cel-aipw both", "cel-aipw missing", "cel-aipw impute", "cel full data", "cc"]),
+        ("han-2.1", 200, ["cel-aipw both", "cel-aipw missing", "cel-aipw impute", "cel full data", "cc", "default"]),
         ("han-2.1", 800, None),
         ("han-2.3", 800, ["cel-aipw both", "aipw both"]),
         ("many-covariates", 500, None),
@@ -28,7 +29,7 @@ STUDIES = {
     "longitudinal": [
         ("han-3.1", 800, None),
         ("han-song-wang-1", 100, None),
-        ("han-song-wang-1", 500, ["cel", "gee ar1"]),
+        ("han-song-wang-1", 500, ["cel", "gee ar1", "gee exchangeable", "default"]),
     ],
     "covariate": [
         ("sun-3.2", 500, None),
@@ -56,8 +57,8 @@ STUDIES = {
         ("che-4.2", 2000, None),
         ("che-4.4", 2000, None),
         ("che-b.2", 500, None),
-        ("che-4.3", 300, ["sw est", "sw sat", "el4 sat", "el5 est", "el5 sat"]),
-        ("che-4.5", 300, ["sw est", "sw sat", "el4 sat", "el5 est", "el5 sat"]),
+        ("che-4.3", 300, SMALL_COHORT),
+        ("che-4.5", 300, SMALL_COHORT),
     ],
 }
 
