@@ -15,7 +15,7 @@ from mdlmiss.results._results import Results
 from mdlmiss.studies._design import SimulationDesign
 from mdlmiss.studies._simulate import simulate, simulation_designs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Known",
