@@ -4,7 +4,7 @@ The public interface is the names in ``__all__``. Every other module and name is
 """
 
 from mdlmiss import datasets
-from mdlmiss._general import empirical_likelihood
+from mdlmiss._empirical_likelihood import empirical_likelihood
 from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._read import read_table

@@ -18,7 +18,7 @@ import mdlmiss
 from mdlmiss._flags import Wording
 from mdlmiss._wording import counted, quoted, suggestion
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.estimators import _table
+from mdlmiss.estimators import _catalogue
 from mdlmiss.files._gaps import TypedCodes
 from mdlmiss.files._read import Loaded, load
 from mdlmiss.files._write import write_csv
@@ -62,7 +62,7 @@ class _Reporter:
         values = vars(given)
         typed = [value for value in values.values() if isinstance(value, str)]
         typed += [os.path.basename(values["file"])] if "file" in values else []
-        problems = [value for value in vars(_table).values() if isinstance(value, _table.Problem)]
+        problems = [value for value in vars(_catalogue).values() if isinstance(value, _catalogue.Problem)]
         options = {name for problem in problems for method in problem.methods.values() for name in method.options}
         flags = values.keys() - {"run", "formula", "file", "design", "names", "option"}
         self.wording = Wording(flags, options if "option" in values else (), typed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import mdlmiss as mm
-from mdlmiss.estimators import _table
+from mdlmiss.estimators import _catalogue
 from tests.support import draw
 
 
@@ -13,7 +13,7 @@ from tests.support import draw
 class Example:
     """`covariate` is a continuous term of the model, and `gappy` the column with gaps."""
 
-    problem: _table.Problem
+    problem: _catalogue.Problem
     design: str
     n: int
     covariate: str
@@ -29,15 +29,15 @@ class Example:
         return data.assign(**{self.gappy: data[self.gappy].where(data[self.gappy].notna(), noise)})
 
     def fit(self, data, method=None, **more):
-        extra = {"impute": "~ y"} if method == "el2" and self.problem is _table.MNAR else {}
+        extra = {"impute": "~ y"} if method == "el2" and self.problem is _catalogue.MNAR else {}
         return mm.fit(data=data, method=method, **self.arguments | extra | more)
 
 
 EXAMPLES = {
-    "outcome": Example(_table.OUTCOME, "han-2.1", 300, "x1", "y", {"formula": "y ~ x1 + x2", "surrogate": "~ s"}),
-    "complete": Example(_table.COMPLETE, "han-2.1", 300, "x1", "y", {"formula": "y_full ~ x1 + x2"}),
+    "outcome": Example(_catalogue.OUTCOME, "han-2.1", 300, "x1", "y", {"formula": "y ~ x1 + x2", "surrogate": "~ s"}),
+    "complete": Example(_catalogue.COMPLETE, "han-2.1", 300, "x1", "y", {"formula": "y_full ~ x1 + x2"}),
     "dropout": Example(
-        _table.DROPOUT,
+        _catalogue.DROPOUT,
         "han-3.1",
         300,
         "x2",
@@ -51,18 +51,18 @@ EXAMPLES = {
         },
     ),
     "unbalanced": Example(
-        _table.UNBALANCED,
+        _catalogue.UNBALANCED,
         "han-song-wang-1",
         120,
         "b",
         "y",
         {"formula": "y ~ b + d + t", "groups": "id", "time": "t", "mechanism": "mcar"},
     ),
-    "covariate": Example(_table.COVARIATE, "sun-3.1", 300, "x", "x", {"formula": "y ~ x + z1"}),
-    "partial": Example(_table.PARTIALLY_LINEAR, "liang-curved", 300, "x", "x", {"formula": "y ~ x + smooth(z)"}),
-    "mnar": Example(_table.MNAR, "che-2.2", 400, "z", "z", {"formula": "y ~ z + x + w", "mechanism": "mnar"}),
+    "covariate": Example(_catalogue.COVARIATE, "sun-3.1", 300, "x", "x", {"formula": "y ~ x + z1"}),
+    "partial": Example(_catalogue.PARTIALLY_LINEAR, "liang-curved", 300, "x", "x", {"formula": "y ~ x + smooth(z)"}),
+    "mnar": Example(_catalogue.MNAR, "che-2.2", 400, "z", "z", {"formula": "y ~ z + x + w", "mechanism": "mnar"}),
     "two-phase": Example(
-        _table.TWO_PHASE, "che-4.2", 800, "z", "z", {"formula": "y ~ z + x", "selection": mm.Strata([-0.44, 2.45])}
+        _catalogue.TWO_PHASE, "che-4.2", 800, "z", "z", {"formula": "y ~ z + x", "selection": mm.Strata([-0.44, 2.45])}
     ),
 }
 METHODS = [(name, method) for name, example in EXAMPLES.items() for method in example.problem.methods]

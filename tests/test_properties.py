@@ -120,7 +120,7 @@ LAYERS = [
     {"formula"},
     {"estimators"},
     {"results"},
-    {"api", "_general"},
+    {"api", "_empirical_likelihood"},
     {"studies"},
     {"__init__"},
     {"_flags"},

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import textwrap
 from importlib import resources
 from typing import TYPE_CHECKING
 
+from mdlmiss._wording import suggestion
 from mdlmiss.datasets._catalog import CATALOG, Entry
 from mdlmiss.datasets._originals import locate
 from mdlmiss.errors import MdlmissError
@@ -100,6 +100,5 @@ def _entry(name: str) -> Entry:
         raise MdlmissError(
             f"mdlmiss has no real '{name}' data. Use the simulated stand-in '{name}-sim'. {stand_in.note}"
         )
-    nearest = difflib.get_close_matches(str(name).lower(), CATALOG, n=1)
-    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    hint = suggestion(name, CATALOG)
     raise MdlmissError(f"There is no data set {name!r}.{hint} The data sets are {', '.join(CATALOG)}.")

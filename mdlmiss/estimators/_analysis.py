@@ -9,7 +9,7 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._table import DROPOUT, UNBALANCED, Method, Problem
+from mdlmiss.estimators._catalogue import DROPOUT, UNBALANCED, Method, Problem
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import inverse, tall_product

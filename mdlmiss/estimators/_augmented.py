@@ -15,7 +15,7 @@ from mdlmiss.estimators._cel import (
     require_variation,
     run_cel,
 )
-from mdlmiss.estimators._common import precision_at, regression, require_independent_rows, show_correlation
+from mdlmiss.estimators._regression import precision_at, regression, require_independent_rows, show_correlation
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._leverage import Leverage

@@ -9,9 +9,9 @@ import numpy as np
 from mdlmiss._records import Neighbourhoods, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._mean_checks import doubt_about_cel
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
-from mdlmiss.formula._table import Table
 from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._linalg import whitener
 from mdlmiss.numerics._types import Array, Mask, Matrix, Rows, Vector

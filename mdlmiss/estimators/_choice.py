@@ -12,8 +12,8 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._agreement import AGREES_ABOVE, WARNS_BELOW, Agreement, agreement, relative_errors
 from mdlmiss.estimators._analysis import Analysis
-from mdlmiss.estimators._common import Unrepresented
 from mdlmiss.estimators._small_sample import least_df
+from mdlmiss.estimators._working_models import Unrepresented
 
 # Of the ratios of standard errors, a clear gain has the geometric mean below the first, and none above the second.
 _GAIN, _LOSS = 0.9, 1.1

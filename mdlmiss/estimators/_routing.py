@@ -2,9 +2,9 @@
 
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators import _table as table
+from mdlmiss.estimators import _catalogue as table
 from mdlmiss.estimators._analysis import Analysis
-from mdlmiss.estimators._table import Method, Problem
+from mdlmiss.estimators._catalogue import Method, Problem
 from mdlmiss.estimators._undefined import require_values_to_model, without_rows_outside
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 

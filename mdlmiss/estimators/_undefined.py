@@ -7,7 +7,7 @@ import numpy as np
 from mdlmiss._records import Report
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._table import Method
+from mdlmiss.estimators._catalogue import Method
 from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._spec import Spec
 

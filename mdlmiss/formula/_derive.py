@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import describe_rows
 from mdlmiss.formula._encode import expression_frame
 from mdlmiss.formula._evaluate import Evaluated, evaluate, evaluate_around_gaps, is_arithmetic, is_summary
 from mdlmiss.formula._functions import encodes
 from mdlmiss.formula._parse import SPECIAL, Factor, Formula, called, coded_in, column_named_by, syntax_tree
 from mdlmiss.formula._source import Source
-from mdlmiss.formula._table import describe_rows
 from mdlmiss.numerics._types import Mask, Rows
 
 _PROBE_ROWS = 500

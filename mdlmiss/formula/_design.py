@@ -8,9 +8,9 @@ import pandas as pd
 
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Column, Table
 from mdlmiss.formula._encode import Encoding, UnseenLevel, learn, numeric_outcome
 from mdlmiss.formula._parse import SPECIAL, Formula, in_code, term_label, variables_of
-from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 

@@ -13,8 +13,8 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser import types as parts
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._parse import SHADOWED, Factor, Formula, in_code, term_label
-from mdlmiss.formula._table import Table
 from mdlmiss.formula._text import hide_backticks, most_columns
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._types import Matrix, Rows

@@ -16,8 +16,8 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Table, unknown_column
 from mdlmiss.formula._functions import CODERS, FUNCTIONS, SPLINES
-from mdlmiss.formula._table import Table, unknown_column
 from mdlmiss.formula._text import MEMBER, MOST_COLUMNS, check_size, from_r, hide_backticks, hide_calls, most_columns
 
 # A function that shares its name with a column is evaluated under this prefix.

@@ -14,9 +14,9 @@ from scipy.linalg import qr
 
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._parse import variables_of
-from mdlmiss.formula._table import Table
 from mdlmiss.numerics._linalg import full_rank_columns, inverse
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.files._read import Loaded, load
-from mdlmiss.formula._table import Column, Grouping, Kind, Table, describe_rows, unknown_column
+from mdlmiss.formula._columns import Column, Grouping, Kind, Table, describe_rows, unknown_column
 from mdlmiss.numerics._types import Array
 
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty")

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Grouping, Table
 from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._subjects import has_schedule
-from mdlmiss.formula._table import Grouping, Table
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Grouping, Table, describe_rows
 from mdlmiss.formula._source import Source
-from mdlmiss.formula._table import Grouping, Table, describe_rows
 from mdlmiss.formula._visits import in_time_order
 from mdlmiss.numerics._types import Array, Mask, Rows
 

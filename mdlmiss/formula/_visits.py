@@ -12,7 +12,7 @@ import pandas as pd
 
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._table import Grouping
+from mdlmiss.formula._columns import Grouping
 
 _ADVICE = "List them in order in visit_order=, or use numbers, dates or an ordered Categorical."
 _DAYS = {"min": 1 / 1440, "minute": 1 / 1440, "hour": 1 / 24, "hr": 1 / 24, "h": 1 / 24, "day": 1, "d": 1, "week": 7}

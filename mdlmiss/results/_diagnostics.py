@@ -10,7 +10,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Fitted, Report, Weighting
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import Analysis
-from mdlmiss.estimators._common import TINY_PROBABILITY
+from mdlmiss.estimators._working_models import TINY_PROBABILITY
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._types import Matrix, Vector

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from pandas.api.types import is_numeric_dtype
 
 from mdlmiss._records import Fitted
-from mdlmiss.estimators._table import DROPOUT, UNBALANCED
+from mdlmiss.estimators._catalogue import DROPOUT, UNBALANCED
 from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._inference import coefficient_table

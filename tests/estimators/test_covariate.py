@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 from statsmodels.formula.api import logit, ols, wls
 
 import mdlmiss as mm
-from mdlmiss.estimators.covariate._regressions import feature_regressions
+from mdlmiss.estimators.gaps._feature_regressions import feature_regressions
 from tests.support import draw, numerical_jacobian, stacked_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdlmiss.MdlmissWarning")

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import mdlmiss as mm
-from mdlmiss.estimators import _table
+from mdlmiss.estimators import _catalogue
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::mdlmiss.MdlmissWarning", "ignore:The .* link function does not respect"
@@ -39,13 +39,13 @@ def study(binary, n=900):
 
 PANEL = {"groups": "id", "time": "t"}
 PROBLEMS = [
-    (_table.OUTCOME, "y", "seen", {"surrogate": "~ s"}),
-    (_table.COMPLETE, None, None, {}),
-    (_table.DROPOUT, "y", "stays", PANEL | {"mechanism": "mar"}),
-    (_table.UNBALANCED, "y", "seen", PANEL | {"mechanism": "mcar"}),
-    (_table.COVARIATE, "x", "seen", {}),
-    (_table.MNAR, "x", "seen", {"mechanism": "mnar"}),
-    (_table.TWO_PHASE, "x", "seen", {"selection": "~ y"}),
+    (_catalogue.OUTCOME, "y", "seen", {"surrogate": "~ s"}),
+    (_catalogue.COMPLETE, None, None, {}),
+    (_catalogue.DROPOUT, "y", "stays", PANEL | {"mechanism": "mar"}),
+    (_catalogue.UNBALANCED, "y", "seen", PANEL | {"mechanism": "mcar"}),
+    (_catalogue.COVARIATE, "x", "seen", {}),
+    (_catalogue.MNAR, "x", "seen", {"mechanism": "mnar"}),
+    (_catalogue.TWO_PHASE, "x", "seen", {"selection": "~ y"}),
 ]
 CALLS = {
     f"{problem.title}, {name}": (name, *rest)

@@ -69,7 +69,7 @@ def separate():
 )
 @pytest.mark.filterwarnings("ignore:The estimate departs")
 def test_empirical_likelihood_methods_solve_the_thesis_equations(method, names, free, separate, monkeypatch):
-    monkeypatch.setattr("mdlmiss.estimators._el._LENIENCY", (1e-7,))  # the thesis keeps nearly dependent moments
+    monkeypatch.setattr("mdlmiss.estimators._stacked._LENIENCY", (1e-7,))  # the thesis keeps nearly dependent moments
     direct = mm.empirical_likelihood(lambda t: stacked(names, np.r_[t, separate[free:]]), separate[:free])
     res = fit(method, STUDY_2, "y ~ z + x + w", **MODELS)
     assert res.converged and direct.converged

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 import mdlmiss as mm
 from mdlmiss._records import Report
 from mdlmiss.estimators.two_phase import _outcome
-from mdlmiss.estimators.two_phase._setting import setting
+from mdlmiss.estimators.two_phase._moments import setting
 from tests.support import draw, numerical_jacobian, stacked_errors
 
 CUTS = [-0.44, 2.45]

@@ -7,10 +7,10 @@ import numpy as np
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import record_glm
-from mdlmiss.estimators.covariate._linear import LinearEquations
-from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
-from mdlmiss.estimators.covariate._setting import imputation_design
+from mdlmiss.estimators._working_models import record_glm
+from mdlmiss.estimators.gaps._block import imputation_design
+from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
+from mdlmiss.estimators.gaps._linear_equations import LinearEquations
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN

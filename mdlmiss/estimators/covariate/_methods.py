@@ -7,28 +7,21 @@ import pandas as pd
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import (
-    check_glm,
-    complete_cases,
-    conclude,
-    weighted_regression,
-    working_formula,
-)
-from mdlmiss.estimators._el import by_root, glm_part
-from mdlmiss.estimators.covariate._expectation import expected_score
+from mdlmiss.estimators._regression import complete_cases, conclude, weighted_regression
+from mdlmiss.estimators._stacked import by_root, glm_part
+from mdlmiss.estimators._working_models import check_glm, working_formula
 from mdlmiss.estimators.covariate._index import Solution, fitted_index, residual_index
-from mdlmiss.estimators.covariate._linear import LinearEquations
-from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
-from mdlmiss.estimators.covariate._setting import (
+from mdlmiss.estimators.gaps._block import (
     describe_block,
     imputation_design,
     incomplete_block,
-    probability_of_complete,
-    product_kernel,
-    require_parametric_link,
     warn_if_impute_omits,
     with_log_count,
 )
+from mdlmiss.estimators.gaps._expected_score import expected_score
+from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
+from mdlmiss.estimators.gaps._linear_equations import LinearEquations
+from mdlmiss.estimators.gaps._probability import probability_of_complete, product_kernel, require_parametric_link
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._sandwich import influence_rows

@@ -11,15 +11,13 @@ from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import kernel_variables
-from mdlmiss.estimators._common import (
-    complete_cases,
-    record_glm,
-)
+from mdlmiss.estimators._regression import complete_cases
+from mdlmiss.estimators._working_models import record_glm
 from mdlmiss.estimators.longitudinal._panel import make_panel
 from mdlmiss.estimators.longitudinal._retention import fit_retention
 from mdlmiss.estimators.longitudinal._study import Study, monotone_study
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Table
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, fit_sequential
 

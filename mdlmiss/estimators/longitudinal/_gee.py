@@ -9,10 +9,10 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._agreement import AGREES_ABOVE, agreement
-from mdlmiss.estimators._common import complete_rows, regression, show_correlation
+from mdlmiss.estimators._regression import complete_rows, regression, show_correlation
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE
+from mdlmiss.formula._columns import Grouping
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Grouping
 from mdlmiss.numerics import _gee
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sandwich

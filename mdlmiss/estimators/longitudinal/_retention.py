@@ -9,13 +9,19 @@ import pandas as pd
 from mdlmiss._records import Report, Weighting
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import known_probabilities, missing_link, record_glm, warn_if_tiny, working_design
+from mdlmiss.estimators._working_models import (
+    known_probabilities,
+    missing_link,
+    record_glm,
+    warn_if_tiny,
+    working_design,
+)
 from mdlmiss.estimators.longitudinal._study import Study
+from mdlmiss.formula._columns import Column, Table
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._history import history_of
 from mdlmiss.formula._parse import Factor
 from mdlmiss.formula._sampling import Known
-from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._types import Mask
 from mdlmiss.working._augmentation import Pooled, Retention, at_risk
 from mdlmiss.working._probability import Probability, fit_probability

@@ -9,15 +9,13 @@ import pandas as pd
 from mdlmiss._records import Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import (
-    working_design,
-)
+from mdlmiss.estimators._working_models import working_design
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, Panel, fill, is_baseline, make_panel
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit, history_of
 from mdlmiss.formula._parse import Formula, Term
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Table
 from mdlmiss.numerics._types import Mask, Matrix
 from mdlmiss.working._augmentation import at_risk
 

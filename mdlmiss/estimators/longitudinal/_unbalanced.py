@@ -18,7 +18,7 @@ from mdlmiss.estimators._cel import (
     require_variation,
     run_cel,
 )
-from mdlmiss.estimators._common import complete_rows, leverage_of, regression
+from mdlmiss.estimators._regression import complete_rows, leverage_of, regression
 from mdlmiss.estimators.longitudinal._gee import MOST_VISITS, gee
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE, make_panel
 from mdlmiss.formula._spec import Spec

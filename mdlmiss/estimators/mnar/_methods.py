@@ -14,17 +14,12 @@ from scipy.special import ndtri
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import (
-    auxiliary_design,
-    check_glm,
-    complete_cases,
-    observation_model,
-    record_glm,
-)
-from mdlmiss.estimators._el import by_el, by_root, glm_part
 from mdlmiss.estimators._mean_checks import warn_if_mean_is_wrong
-from mdlmiss.estimators.covariate._expectation import expected_score
-from mdlmiss.estimators.covariate._setting import incomplete_block
+from mdlmiss.estimators._regression import complete_cases
+from mdlmiss.estimators._stacked import by_el, by_root, glm_part
+from mdlmiss.estimators._working_models import auxiliary_design, check_glm, observation_model, record_glm
+from mdlmiss.estimators.gaps._block import incomplete_block
+from mdlmiss.estimators.gaps._expected_score import expected_score
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm, fit_glm

@@ -11,7 +11,7 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._augmented import by_estimating_equation
-from mdlmiss.estimators._el import by_el, by_root, glm_part, index_scale, pull
+from mdlmiss.estimators._stacked import by_el, by_root, glm_part, index_scale, pull
 from mdlmiss.estimators.outcome._methods import rows_as_units
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm

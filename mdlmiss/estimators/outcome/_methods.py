@@ -5,7 +5,8 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import row_variables
-from mdlmiss.estimators._common import complete_rows, design_of, observation_model, record_glm
+from mdlmiss.estimators._regression import complete_rows
+from mdlmiss.estimators._working_models import design_of, observation_model, record_glm
 from mdlmiss.formula._spec import Spec
 from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
 from mdlmiss.working._probability import Probability

@@ -4,15 +4,12 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import complete_rows, conclude, design_of
-from mdlmiss.estimators.covariate._linear import LinearEquations
-from mdlmiss.estimators.covariate._regressions import feature_regressions, regressors, with_indicators
-from mdlmiss.estimators.covariate._setting import (
-    describe_block,
-    incomplete_block,
-    probability_of_complete,
-    require_parametric_link,
-)
+from mdlmiss.estimators._regression import complete_rows, conclude
+from mdlmiss.estimators._working_models import design_of
+from mdlmiss.estimators.gaps._block import describe_block, incomplete_block
+from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
+from mdlmiss.estimators.gaps._linear_equations import LinearEquations
+from mdlmiss.estimators.gaps._probability import probability_of_complete, require_parametric_link
 from mdlmiss.estimators.partial._curve import SmoothCurve, Window
 from mdlmiss.formula._parse import variables_of
 from mdlmiss.formula._spec import Spec

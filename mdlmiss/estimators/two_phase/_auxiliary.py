@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from mdlmiss._records import Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import auxiliary_design, record_glm
+from mdlmiss.estimators._working_models import auxiliary_design, record_glm
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._spec import Spec

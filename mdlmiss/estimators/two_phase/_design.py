@@ -4,7 +4,7 @@ import numpy as np
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators.covariate._setting import describe_block
+from mdlmiss.estimators.gaps._block import describe_block
 from mdlmiss.estimators.two_phase._logistic import logistic
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.estimators.two_phase._strata import KnownUse, stratified

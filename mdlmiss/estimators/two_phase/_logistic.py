@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import record_glm, working_design
+from mdlmiss.estimators._working_models import record_glm, working_design
 from mdlmiss.estimators.two_phase import _outcome
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._design import Design

@@ -1,7 +1,7 @@
 """The estimators for two-phase samples, each a choice among the moments of the conditional likelihood."""
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss.estimators.two_phase._setting import setting
+from mdlmiss.estimators.two_phase._moments import setting
 from mdlmiss.estimators.two_phase._weighted import weighted
 from mdlmiss.formula._spec import Spec
 

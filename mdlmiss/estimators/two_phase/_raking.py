@@ -6,9 +6,10 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import auxiliary_design, conclude, regression, working_design
-from mdlmiss.estimators.covariate._expectation import expected_score
-from mdlmiss.estimators.covariate._setting import with_log_count
+from mdlmiss.estimators._regression import conclude, regression
+from mdlmiss.estimators._working_models import auxiliary_design, working_design
+from mdlmiss.estimators.gaps._block import with_log_count
+from mdlmiss.estimators.gaps._expected_score import expected_score
 from mdlmiss.estimators.two_phase._design import selection_variables
 from mdlmiss.estimators.two_phase._weighted import DesignWeights, design_weights
 from mdlmiss.formula._parse import Factor, Formula

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdlmiss._records import Estimate, Report, Weighting
-from mdlmiss.estimators._common import Unrepresented, warn_if_tiny, weighted_regression, working_design
+from mdlmiss.estimators._regression import weighted_regression
+from mdlmiss.estimators._working_models import Unrepresented, warn_if_tiny, working_design
 from mdlmiss.estimators.two_phase._design import build_selection, check_sample
 from mdlmiss.estimators.two_phase._logistic import fit_selection
 from mdlmiss.formula._parse import Formula

@@ -65,9 +65,9 @@ _AIPW = "augmented inverse probability weighting"
 _IPW = "inverse probability weighting"
 _CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
 _CC = Method(
-    "_common:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",), complete_rows=True
+    "_regression:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",), complete_rows=True
 )
-_WEIGHTED = Method("_common:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
+_WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
 
 OUTCOME = Problem(
     "Missing outcome",
@@ -121,7 +121,7 @@ COMPLETE = Problem(
             complete_rows=True,
         ),
         "cc": Method(
-            "_common:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",), complete_rows=True
+            "_regression:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",), complete_rows=True
         ),
     },
 )

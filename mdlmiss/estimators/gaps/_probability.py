@@ -1,14 +1,13 @@
-"""What the methods for incomplete covariates start from: the block of gaps, and its probability."""
+"""The probability that a row's covariates are complete: known, parametric or by a kernel."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdlmiss._records import Report
-from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._cel import row_variables
-from mdlmiss.estimators._common import (
+from mdlmiss.estimators._working_models import (
     design_of,
     missing_link,
     observation_model,
@@ -16,74 +15,18 @@ from mdlmiss.estimators._common import (
     record_weights,
     working_formula,
 )
+from mdlmiss.formula._columns import Column, Table
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit
-from mdlmiss.formula._parse import Factor, Formula, in_code
+from mdlmiss.formula._parse import Factor, Formula
 from mdlmiss.formula._sampling import Known
-from mdlmiss.formula._separate import Separated, separate
 from mdlmiss.formula._spec import Spec
-from mdlmiss.formula._table import Column, Table
 from mdlmiss.numerics._family import binomial
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._grouping import split_by
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._conditional import Conditional, Neighbours
 from mdlmiss.working._probability import Probability
-
-
-def describe_block(spec: Spec, report: Report) -> None:
-    if not (hidden := spec.incomplete):
-        return
-    text = quoted(hidden)
-    if partly := int((~spec.complete & np.any([~spec.table[name].gaps for name in hidden], axis=0)).sum()):
-        text += f"; {counted(partly, 'row')} missing only part of this block count as incomplete"
-    report.facts["Incomplete"] = text
-
-
-def incomplete_block(spec: Spec, report: Report, others: str = "'ipw' or 'cc'") -> Separated:
-    """Separate the design, for a method that needs the outcome in every row."""
-    if not spec.observed.all():
-        raise MdlmissError(
-            f"The outcome '{spec.outcome_name}' is missing too, in {spec.table.describe_rows(~spec.observed)}, and "
-            f"this method needs it in every row. Use method={others}, or drop those rows."
-        )
-    describe_block(spec, report)
-    return separate(spec.design, spec.table, spec.incomplete, spec.complete)
-
-
-def imputation_design(spec: Spec, report: Report) -> Design:
-    warn_if_impute_omits(spec, report)
-    return design_of(spec, "impute", spec.complete)
-
-
-def warn_if_impute_omits(spec: Spec, report: Report) -> None:
-    """Warn if the impute= model leaves out a variable of the regression."""
-    used = working_formula(spec, "impute")[0].variables
-    wanted = (*spec.outcome.variables, *spec.covariates.variables)
-    if absent := [name for name in wanted if name not in used and name not in spec.incomplete]:
-        report.warnings.append(
-            f"impute= leaves out {quoted(absent)}. Unless the incomplete covariate is unrelated to that, given the "
-            "rest of impute=, the imputations are biased and so may the coefficients be. Add it, or remove impute=."
-        )
-
-
-def with_log_count(spec: Spec) -> Spec:
-    """Add log(1 + y) to the default impute= model of a Poisson outcome.
-
-    The covariate's mean grows like log y. A straight line overshoots at large counts, where the
-    exponential mean then dominates the equations and can leave them without a root.
-    """
-    if spec.impute is not None or spec.family.name != "poisson":
-        return spec
-    outcome = spec.outcome.factors[0]
-    code = in_code(outcome.code) if outcome.lookup else outcome.code
-    term = replace(outcome, code=f"np.log1p({code})", lookup=False)
-    extended = replace(spec, impute=working_formula(spec, "impute")[0].plus([(term,)]))
-    try:
-        design_of(extended, "impute", spec.complete)
-    except MdlmissError:  # the counts take too few values
-        return spec
-    return extended
 
 
 def product_kernel(spec: Spec, name: str, donors: Mask, given: float | None) -> tuple[Neighbours, float | None]:

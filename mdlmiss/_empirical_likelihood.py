@@ -11,7 +11,7 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss._warn import warn
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._el import describe_moments, influence_of
+from mdlmiss.estimators._stacked import describe_moments, influence_of
 from mdlmiss.numerics._el import ElFit, fit_el
 from mdlmiss.numerics._linalg import triangular_factor
 from mdlmiss.numerics._moments import PlainMoments

@@ -9,8 +9,8 @@ from scipy.special import chdtrc
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import check_glm, working_design
-from mdlmiss.estimators._el import by_el, by_root
+from mdlmiss.estimators._stacked import by_el, by_root
+from mdlmiss.estimators._working_models import check_glm, working_design
 from mdlmiss.estimators.two_phase._auxiliary import auxiliary_model
 from mdlmiss.estimators.two_phase._design import build_selection, check_sample, selection_variables
 from mdlmiss.estimators.two_phase._fit_test import check_distribution

@@ -8,8 +8,8 @@ import numpy as np
 from mdlmiss._records import Fitted, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import design_of
-from mdlmiss.estimators._el import index_scale, pull
+from mdlmiss.estimators._stacked import index_scale, pull
+from mdlmiss.estimators._working_models import design_of
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec

@@ -8,7 +8,7 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._common import leverage_of
+from mdlmiss.estimators._regression import leverage_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._el import ElFit, fit_el
 from mdlmiss.numerics._el_clusters import ClusteredRows
