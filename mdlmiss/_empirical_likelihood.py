@@ -93,17 +93,17 @@ def empirical_likelihood(
         smooth = not fit.converged or _is_smooth(fit, influence)
     describe_moments(report, fit)
     if not fit.converged:
-        report.warnings.append(
+        report.warn(
             "Empirical likelihood did not converge: zero may be outside the convex hull of the moments for every "
             "parameter value. Do not rely on these numbers. Check the moments, or try other starting values."
         )
     elif not smooth:
         fit = replace(fit, converged=False)
-        report.warnings.append(
+        report.warn(
             "The moments jump or bend sharply within a standard error of the estimate, so their derivatives say "
             "little. Do not rely on these numbers. Smooth any indicator functions, or change the parametrisation."
         )
-    for message in report.warnings:
+    for message in report.messages:
         warn(message)
     index = first.index if isinstance(first, pd.DataFrame | pd.Series) else pd.RangeIndex(shape[0])
     estimate = Estimate(fit.params, sandwich(influence), fit.converged, shape[0], influence, index, likelihood=fit)

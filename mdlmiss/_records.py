@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, Protocol
 
 import numpy as np
@@ -131,6 +132,20 @@ class Neighbourhoods:
     at_hull: int
 
 
+class Concern(Enum):
+    """The kinds of warning on which some later step acts."""
+
+    OTHER = auto()
+    SEPARATION = auto()
+    FAILED_REPLICATES = auto()
+
+
+@dataclass(frozen=True)
+class Caution:
+    text: str
+    kind: Concern = Concern.OTHER
+
+
 @dataclass
 class Report:
     """Collects, while an estimator runs, what the summary and the diagnostics will say.
@@ -143,11 +158,12 @@ class Report:
 
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     working: list[Fitted] = field(default_factory=list)
     weightings: list[Weighting] = field(default_factory=list)
     neighbourhoods: Neighbourhoods | None = None
+    attrition: pd.DataFrame | None = None
     n_incomplete: int = 0
     n_outcomes: int | None = None
     n_groups: int | None = None
@@ -156,3 +172,15 @@ class Report:
     doubt: Callable[[], str | None] | None = None
     tried: "tuple[Estimate, Report] | None" = None
     assumption: str | None = None
+
+    def warn(self, text: str, kind: Concern = Concern.OTHER) -> None:
+        self.warnings.append(Caution(text, kind))
+
+    def remark(self, text: str, *, serious: bool) -> None:
+        """Add a warning, or else a note."""
+        (self.warn if serious else self.notes.append)(text)
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        """The text of each warning, once."""
+        return tuple(dict.fromkeys(warning.text for warning in self.warnings))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mdlmiss._records import Caution
 from mdlmiss._warn import warn
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide
@@ -142,7 +143,7 @@ def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Map
     report.notes += notes_on_request(spec, analysis.problem, name)
     remark_on_undefined_terms(spec, report, analysis.problem.methods[name])
     report.facts = spec.remarks.facts | report.facts
-    report.notes[:0], report.warnings[:0] = spec.remarks.notes, spec.remarks.warnings
+    report.notes[:0], report.warnings[:0] = spec.remarks.notes, map(Caution, spec.remarks.warnings)
     if report.fallback and cov_type not in (None, *GENERAL_COV_TYPES):
         cov_type = "sandwich"
     estimate, kind = with_errors(estimate, report, cov_type)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdlmiss._records import Estimate, Report
+from mdlmiss._records import Concern, Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._catalogue import DROPOUT, UNBALANCED, Method, Problem
@@ -44,7 +44,7 @@ class Analysis:
         try:
             estimate = self.method.fit(spec, report)
         except MdlmissError as error:
-            if causes := [text for text in report.warnings if text.startswith("Separation")]:
+            if causes := [one.text for one in report.warnings if one.kind is Concern.SEPARATION]:
                 raise MdlmissError(f"{causes[0]} As it stands, method='{self.name}' fails: {error}") from None
             raise
         except np.linalg.LinAlgError as error:
@@ -54,13 +54,13 @@ class Analysis:
         variances = np.diag(estimate.cov)
         if not (np.isfinite(estimate.params).all() and np.isfinite(variances).all() and (variances >= 0).all()):
             raise MdlmissError(
-                f"method='{self.name}' found no finite estimate. {' '.join(report.warnings)} "
+                f"method='{self.name}' found no finite estimate. {' '.join(report.messages)} "
                 "Simplify the model or the working models, or try another method."
             )
         if report.n_groups == 1:
             raise MdlmissError("groups= has a single cluster, from which no standard error follows. Remove it.")
         if not estimate.converged:
-            report.warnings.append(
+            report.warn(
                 "The fit did not converge, so do not rely on these numbers. Simplify the model or the "
                 "working models, or try another method."
             )
@@ -85,7 +85,7 @@ def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
     few = shares.max(axis=0) > _MOST_SHARE * shares.sum(axis=0)
     if few.any() and spec.cov_type != "nonrobust":
         names = [name for name, flagged in zip(spec.design.names, few, strict=True) if flagged]
-        report.warnings.append(
+        report.warn(
             f"One or two complete {'rows' if spec.clusters is None else 'subjects or clusters'} decide "
             f"{quoted(names, 5)}, so the standard error may be too small. Merge rare levels, or look for outliers."
         )
@@ -98,7 +98,7 @@ def warn_if_exact(spec: Spec, estimate: Estimate, report: Report) -> None:
     x = spec.design.matrix[spec.complete][:: len(spec.y) // 10_000 + 1]
     usual = np.nanvar(spec.y) / np.maximum(np.einsum("jp,jp->p", x, x), 1e-300)
     if (exact := (np.diag(estimate.cov) < 1e-18 * usual) & x.any(axis=0)).any():
-        report.warnings.append(
+        report.warn(
             f"The rows that decide {quoted(np.array(spec.design.names)[exact], 5)} are fitted exactly, so those tests "
             "mean nothing. If they are a baseline visit, at which a change is 0 by definition, leave them out."
         )
@@ -112,16 +112,17 @@ def _misses_visits(spec: Spec) -> bool:
 def _say_that_dropout_is_not_modelled(spec: Spec, report: Report) -> None:
     if _misses_visits(spec):
         meant = not spec.observed.all() or (isinstance(spec.missing, Formula) and spec.missing.calls("history"))
-        (report.warnings if meant else report.notes).append(
+        report.remark(
             "This problem has no model for dropout, so missed visits are assumed not to depend on earlier outcomes. "
-            "The dropout methods need complete covariates and no smooth() term."
+            "The dropout methods need complete covariates and no smooth() term.",
+            serious=meant,
         )
 
 
 def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
     assert spec.groups is not None and spec.time is not None
     if spec.mechanism is None and not spec.drop and _misses_visits(spec):
-        report.warnings.append(
+        report.warn(
             f"Some outcomes ({quoted([spec.outcome_name])}) are missing, and they are assumed to be missing completely "
             "at random (MCAR). Pass mechanism='mcar' to confirm that. If dropout may depend on earlier outcomes "
             f"(MAR), call fit({spec.text!r}, data, groups={spec.groups.name!r}, time={spec.time.name!r}, "

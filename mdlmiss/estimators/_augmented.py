@@ -78,12 +78,12 @@ def _estimated_covariance(report: Report, pearson: Matrix, visits: pd.Index | No
     cov, (subjects, count) = pearson.T @ pearson / len(pearson), pearson.shape
     size = np.sqrt(np.diag(cov))
     if size.min() < 1e-6 * size.max() or np.linalg.eigvalsh(cov / np.outer(size, size))[0] < 1e-8:
-        report.warnings.append("The estimated working covariance is singular, so the identity was used instead.")
+        report.warn("The estimated working covariance is singular, so the identity was used instead.")
         return None
     report.facts["Working covariance"] = "unstructured, estimated from the augmented residuals"
     show_correlation(report, cov / np.outer(size, size), visits)
     if subjects < 10 * count:
-        report.warnings.append(
+        report.warn(
             f"The working covariance of {count} visits is barely estimated from {subjects} subjects. The standard "
             "errors do not allow for that, and may be much too small. Use covariance='identity'."
         )
@@ -120,8 +120,13 @@ def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate
     return units.estimate(spec, root.params, linearised(root.params), root.converged and not model.separated)
 
 
-def by_cel(spec: Spec, report: Report, units: Units, variables: KernelVariables, fallback: str) -> Estimate:
-    """Set the conditional mean of g to zero by CEL: Han (2013), sections 2.2 and 3.3."""
+def by_cel(
+    spec: Spec, report: Report, units: Units, variables: KernelVariables, fallback: str, *, whole: bool = False
+) -> Estimate:
+    """Set the conditional mean of g to zero by CEL: Han (2013), sections 2.2 and 3.3.
+
+    The method for `whole` data has the covariances of Han, Song and Wang (2014).
+    """
     augmentation, kind = units.augmentation, spec.cov_type
     if kind in ("efficient", "information") and units.clusters is not None:
         require_independent_rows(spec)
@@ -136,7 +141,7 @@ def by_cel(spec: Spec, report: Report, units: Units, variables: KernelVariables,
         simpler = _as_estimate(spec, units, pilot)
         return _corrected_for_leverage(simpler, units, pilot, report) if isinstance(reason, TooThin) else simpler
     converged = fit.converged and not pilot.separated
-    if kind in PAPER_COV_TYPES and fallback != "cc":
+    if kind in PAPER_COV_TYPES and not whole:
         limit = linearise_in_limit(fit)
         outer = replace(limit, information=limit.scores.T @ limit.scores)
         estimate = units.estimate(spec, fit.params, outer, converged, kind)

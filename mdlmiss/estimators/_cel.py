@@ -186,7 +186,7 @@ def run_cel(
         blocks, flaw = layout(bandwidth)
         how = "as given"
         if flaw is not None:
-            report.warnings.append(
+            report.warn(
                 f"At bandwidth {bandwidth:g}, {flaw}. The estimate may be noisy and its intervals wrong: "
                 "leave bandwidth= out to let mdlmiss choose."
             )
@@ -263,7 +263,7 @@ def give_way(spec: Spec, report: Report, method: str, reason: Unsuited) -> None:
     if spec.cov_type not in GENERAL_COV_TYPES:
         text += f", with sandwich errors in place of '{spec.cov_type}'"
     asked = spec.chosen or spec.options or spec.cov_type not in GENERAL_COV_TYPES
-    (report.warnings if asked else report.notes).append(text + ".")
+    report.remark(text + ".", serious=bool(asked))
 
 
 def pinned_bandwidth(report: Report) -> dict[str, float | bool]:

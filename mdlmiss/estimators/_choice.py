@@ -44,7 +44,7 @@ def _checked(analysis: Analysis) -> tuple[Estimate, Report]:
     if found.pvalue < WARNS_BELOW:  # with few degrees of freedom the test is too quick: safe in a choice, but no alarm
         found = replace(found, df=least_df(other[0]))
     if found.pvalue < WARNS_BELOW:
-        report.warnings.append(
+        report.warn(
             f"'{analysis.name}' disagrees with '{name}' ({_evidence(analysis, found)}), so the model's "
             f"{analysis.method.trusts} may be wrong. If so, only '{name}' estimates the regression that the complete "
             "table would have given. Use it, or revise the model."
@@ -68,9 +68,7 @@ def _by_rule(analysis: Analysis) -> tuple[Estimate, Report]:
             raise first
         first[1].choice = f"Used {trusting} because '{analysis.method.counterpart}', which does not, cannot be fitted."
         if not isinstance(second, Unrepresented):  # of which the fit has spoken itself
-            first[1].warnings.append(
-                f"Nothing checks this fit against a method that does not trust the model. {second}"
-            )
+            first[1].warn(f"Nothing checks this fit against a method that does not trust the model. {second}")
         return first
     estimate, report = second
     name = report.fallback or analysis.method.counterpart

@@ -25,7 +25,7 @@ def _lack_of_fit(spec: Spec, model: Glm) -> float:
 
 def warn_if_mean_is_wrong(spec: Spec, report: Report) -> None:
     if (p := _lack_of_fit(spec, _fit(spec))) < 0.01:
-        report.warnings.append(
+        report.warn(
             f"The complete rows show that the model's mean is wrong (lack-of-fit test, p = {p:.1g}). Every method for "
             "a covariate missing not at random needs it to be right, complete cases too. Add curves or interactions, "
             "or transform the outcome."

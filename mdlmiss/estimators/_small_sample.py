@@ -29,13 +29,13 @@ def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[
             asked = "small-sample"
     if asked == "small-sample":
         if report.n_groups is not None and report.n_groups < _VERY_FEW_DF:
-            report.warnings.append(
+            report.warn(
                 f"Only {counted(report.n_groups, 'cluster')}: even small-sample intervals are rough with so few."
             )
         return _corrected(estimate) if possible else estimate, asked
     told = warn_if_few_clusters(report)
     if asked == "sandwich" and possible and not told and (least := least_df(estimate, _VERY_FEW_DF)) < _VERY_FEW_DF:
-        report.warnings.append(
+        report.warn(
             f"A coefficient has only {least:.1f} degrees of freedom, so these intervals are too narrow. "
             "Use cov_type='small-sample'."
         )
@@ -45,7 +45,7 @@ def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[
 def warn_if_few_clusters(report: Report) -> bool:
     if report.n_groups is None or report.n_groups >= _FEW_CLUSTERS:
         return False
-    report.warnings.append(
+    report.warn(
         f"Only {counted(report.n_groups, 'cluster')}: with fewer than about {_FEW_CLUSTERS}, these intervals are "
         "too narrow. Use cov_type='small-sample'."
     )

@@ -46,7 +46,7 @@ def remark_on_undefined_terms(spec: Spec, report: Report, method: Method) -> Non
             if method.complete_rows:
                 report.notes.append(f"{text} Those are left out.")
             else:
-                report.warnings.append(
+                report.warn(
                     f"{text} Those are treated as gaps, and the estimate covers them too. If they do not belong in the "
                     "analysis, leave them out, or pass missing='drop'."
                 )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdlmiss._records import Fitted, Report, Weighting
+from mdlmiss._records import Concern, Fitted, Report, Weighting
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._columns import Table
@@ -104,7 +104,7 @@ def record_weights(report: Report, probability: Probability, design: Design) -> 
 
 def warn_if_tiny(report: Report, probabilities: Vector, unit: str = "row") -> None:
     if tiny := int((probabilities < TINY_PROBABILITY).sum()):
-        report.warnings.append(
+        report.warn(
             f"Tiny probabilities of being observed: below {TINY_PROBABILITY} for {counted(tiny, unit)}, down to "
             f"{probabilities.min():.2g}. A few large weights may dominate the estimate, and intervals may be "
             "too narrow. See diagnostics()."
@@ -152,9 +152,10 @@ def record_glm(
 
 def check_glm(report: Report, model: Glm, what: str) -> None:
     if model.separated:
-        report.warnings.append(
+        report.warn(
             f"Separation in {what}: some rows are predicted perfectly, so some of its coefficients are "
-            "infinite. Merge rare levels or remove terms."
+            "infinite. Merge rare levels or remove terms.",
+            Concern.SEPARATION,
         )
     elif not model.converged:
-        report.warnings.append(f"The fit of {what} did not converge. Simplify it or check for outliers.")
+        report.warn(f"The fit of {what} did not converge. Simplify it or check for outliers.")

@@ -92,8 +92,7 @@ def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, name
         trusting["overidentification"] = _overidentification(first)
     aside = f" (of '{analysis.name}', which was set aside)" if analysis and report.tried else ""
     checks |= {key: replace(check, title=check.title + aside) for key, check in trusting.items()}
-    if "Attrition" in report.tables:
-        table = report.tables["Attrition"]
+    if (table := report.attrition) is not None:
         reading = f"{table['missing (%)'].iloc[-1]:.0f}% had left by the last visit, which leans most on the models."
         checks["attrition"] = Check("Attrition", table.copy(), reading)
     if estimate.influence is not None and names:

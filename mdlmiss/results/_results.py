@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Estimate, Likelihood, Report, normal_df
+from mdlmiss._records import Concern, Estimate, Likelihood, Report, normal_df
 from mdlmiss._warn import warn
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import Analysis
@@ -136,7 +136,7 @@ class Results:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The warnings of the fit, which the summary repeats."""
-        return tuple(dict.fromkeys(self._report.warnings))
+        return self._report.messages
 
     @property
     def bandwidth(self) -> float | None:
@@ -302,17 +302,18 @@ class Results:
         settled, asked = self._settled(), self._model("The bootstrap")
         analysis = replace(settled, contested=asked.contested and settled.name == asked.name)
         drawn = run_replicates(partial(replicate, analysis), reps, seed, n_jobs)
-        messages = [text for text in self._report.warnings if "bootstrap replicates failed" not in text]
+        kept = [one for one in self._report.warnings if one.kind is not Concern.FAILED_REPLICATES]
+        report = replace(self._report, warnings=kept)
         if failures := drawn.failures:
             text = f"{failures.total():,} of {reps:,} bootstrap replicates failed, most often with: "
-            messages.append(text + failures.most_common(1)[0][0])
+            text += failures.most_common(1)[0][0]
+            report.warn(text, Concern.FAILED_REPLICATES)
             if len(drawn.results) < max(2, reps / 2):
-                raise MdlmissError(messages[-1] + " Use the sandwich, or simplify the model.")
+                raise MdlmissError(text + " Use the sandwich, or simplify the model.")
         cov = np.atleast_2d(np.cov([one.params for one in drawn.results], rowvar=False))
         sigmas = [one.sigma for one in drawn.results if one.sigma is not None]
         sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.std(sigmas, ddof=1)))
         estimate = replace(self._estimate, cov=cov, sigma=sigma, df=normal_df)
-        report = replace(self._report, warnings=messages)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
 
     @property

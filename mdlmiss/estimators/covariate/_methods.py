@@ -96,7 +96,7 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
     report.facts["Imputation model"] = f"local averages: {working_formula(spec, 'impute')[0]}"
     report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations" if bandwidth else "none: exact cells"
     if (dimensions := neighbours.positions.shape[1]) > 2:
-        report.warnings.append(
+        report.warn(
             f"A product kernel in {dimensions} continuous variables has few neighbours, so the fit leans on a "
             "linear imputation model and its intervals may be too narrow. Prefer method='single-index' or 'aipw'."
         )

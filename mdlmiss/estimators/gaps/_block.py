@@ -44,7 +44,7 @@ def warn_if_impute_omits(spec: Spec, report: Report) -> None:
     used = working_formula(spec, "impute")[0].variables
     wanted = (*spec.outcome.variables, *spec.covariates.variables)
     if absent := [name for name in wanted if name not in used and name not in spec.incomplete]:
-        report.warnings.append(
+        report.warn(
             f"impute= leaves out {quoted(absent)}. Unless the incomplete covariate is unrelated to that, given the "
             "rest of impute=, the imputations are biased and so may the coefficients be. Add it, or remove impute=."
         )

@@ -214,6 +214,4 @@ def _record(
         )
     )
     if not law.converged:
-        report.warnings.append(
-            "The impute= model did not converge, or is separated. Simplify it or change impute_family."
-        )
+        report.warn("The impute= model did not converge, or is separated. Simplify it or change impute_family.")

@@ -56,10 +56,11 @@ def gee(spec: Spec, report: Report) -> Estimate:
             flaw = f"disagreed with it for {terms} ({found.shown}): effects within and between subjects differ"
         else:
             shift = (np.abs(correlated.params - plain.params) / np.sqrt(np.diag(correlated.cov)))[varying].max()
-            (report.warnings if shift > _MATERIAL else report.notes).append(
+            report.remark(
                 f"The working correlation takes {terms} to have the same effect within subjects as between them. "
                 f"correlation='independence' does not, and differs by {shift:.1f} standard errors, which chance could "
-                f"explain ({found.shown}). Use it if you want the ordinary regression's coefficient."
+                f"explain ({found.shown}). Use it if you want the ordinary regression's coefficient.",
+                serious=shift > _MATERIAL,
             )
     if flaw:
         report.notes.append(f"The working correlation is independence, because the exchangeable fit {flaw}.")
@@ -101,7 +102,7 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
             refused.append(f"The {name} working correlation was not used: {reason}.")
             name = _CORRELATIONS[name][1]
     if refused:
-        report.warnings.append(f"{refused[0]} The one used is {name}.")
+        report.warn(f"{refused[0]} The one used is {name}.")
     _describe(spec, report, name, fit, visits)
     converged = fit.converged and not pilot.separated
     estimate = Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
@@ -114,7 +115,7 @@ def _places_in_time(spec: Spec, report: Report) -> Rows:
     places = spec.time.require_order().codes[spec.complete]
     if spec.scheduled:
         return places
-    report.warnings.append(
+    report.warn(
         f"The times in '{spec.time.name}' follow no shared schedule, so correlation='ar1' takes a subject's "
         f"successive rows to be one visit apart, even where a visit was skipped. {SCHEDULE_ADVICE}"
     )
@@ -133,7 +134,7 @@ def _describe(spec: Spec, report: Report, name: str, fit: _gee.Gee, visits: _gee
         report.facts["Working correlation"] += f": {fit.correlation:.3f}" + " between adjacent visits" * (name == "ar1")
         support, needed = int((visits.sizes > 1).sum()), _FEW_SUBJECTS
     if support < needed:
-        report.warnings.append(
+        report.warn(
             f"The working correlation is barely estimated: it rests, in whole or in part, on "
             f"{counted(support, 'subject')}. The standard errors do not allow for that. Compare with "
             "correlation='independence'."

@@ -106,11 +106,11 @@ def monotone_study(spec: Spec, report: Report) -> Study:
             "missed completely at random, use mechanism='mcar'."
         )
     if not spec.scheduled:
-        report.warnings.append(f"The times in '{spec.time.name}' follow no shared schedule. {SCHEDULE_ADVICE}")
+        report.warn(f"The times in '{spec.time.name}' follow no shared schedule. {SCHEDULE_ADVICE}")
     if later.any():
         text = f"{counted(int(later.sum()), 'outcome')} of {counted(int(later.any(axis=1).sum()), 'subject')}"
         report.facts["Set aside"] = f"{text}, observed after a missed visit"
-        report.warnings.append(f"Intermittent gaps: {text} came after a missed visit and were set aside.")
+        report.warn(f"Intermittent gaps: {text} came after a missed visit and were set aside.")
     if unused := len(spec.y) - int((panel.rows >= 0).sum()):
         report.notes.append(f"Left out {counted(unused, 'row')} at visits where no outcome was observed.")
     model = spec.design.formula.variables
@@ -121,7 +121,7 @@ def monotone_study(spec: Spec, report: Report) -> Study:
     risk = np.append(len(seen), counts[:-1])
     report.n_incomplete, report.n_groups = int((~seen).sum()), len(seen)
     report.n_outcomes = int(seen.sum())
-    report.tables["Attrition"] = pd.DataFrame(
+    report.attrition = report.tables["Attrition"] = pd.DataFrame(
         {
             "at risk": risk,
             "seen": counts,

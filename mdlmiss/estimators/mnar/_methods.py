@@ -46,7 +46,7 @@ class _Setting:
         plugged: Mapping[str, str] | None = None,
     ) -> Estimate:
         if "use" in extra and self.spec.entangled:
-            self.report.warnings.append(
+            self.report.warn(
                 f"The model has an interaction or curvature in {quoted(self.spec.entangled)}. Unless the covariate "
                 "model follows it exactly, this method pulls such terms towards 0 and understates their errors. "
                 "method='acc2' does not."
@@ -95,7 +95,7 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
         _compare(spec, report, estimate, cases)
         warn_if_mean_is_wrong(spec, report)
         if (el := estimate.likelihood) and estimate.converged and el.pvalue < _FALSE_ALARMS:
-            report.warnings.append(
+            report.warn(
                 "The over-identification test rejects at the 1% level, so the regression or a working model is "
                 "probably wrong. Revise them, or use method='cc'."
             )
@@ -138,14 +138,14 @@ def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None
     z = np.abs(estimate.params - cases.params) / np.sqrt(variance)
     report.facts["Against complete cases"] = f"largest standardised difference {z.max():.2f}"
     if (far := z > ndtri(1 - _FALSE_ALARMS / (2 * len(z)))).any():
-        report.warnings.append(
+        report.warn(
             "The estimate departs from the complete-case one by more than chance, "
             f"in {quoted(np.array(spec.design.names)[far])}. "
             "Complete cases need no working model, so one of those is probably wrong: revise them, or use method='cc'."
         )
     # Filling every gap would scale a variance by about the share of complete rows.
     if (sharp := np.diag(estimate.cov) < 0.25 * spec.complete.mean() * (own**2).sum(axis=0)).any():
-        report.warnings.append(
+        report.warn(
             f"The standard error of {quoted(np.array(spec.design.names)[sharp])} is far below what data without "
             "gaps would give. That precision comes from the form of the working models, and a flaw too small to "
             "detect can bias the estimate by many standard errors. Compare with method='acc2' or 'cc'."

@@ -25,8 +25,8 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
     return Units(spec.design.matrix[:, None, :], augmentation, spec.table.index, spec.clusters)
 
 
-def _cel(spec: Spec, report: Report, units: Units, fallback: str) -> Estimate:
-    return by_cel(spec, report, units, row_variables(spec.design.formula, spec.table), fallback)
+def _cel(spec: Spec, report: Report, units: Units, fallback: str, *, whole: bool = False) -> Estimate:
+    return by_cel(spec, report, units, row_variables(spec.design.formula, spec.table), fallback, whole=whole)
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:
@@ -47,4 +47,4 @@ def cel(spec: Spec, report: Report) -> Estimate:
     """CEL on g = y - mu, in the complete rows."""
     spec = complete_rows(spec, report)
     certain = Probability(spec.observed, np.ones(len(spec.y)))
-    return _cel(spec, report, rows_as_units(spec, report, augment=False, probability=certain), "cc")
+    return _cel(spec, report, rows_as_units(spec, report, augment=False, probability=certain), "cc", whole=True)

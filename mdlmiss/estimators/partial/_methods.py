@@ -130,7 +130,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     smoother = window.smoother(z, z)
     own = np.clip(smoother.own_weights(slice(None)), 0, 0.9)
     if own.mean() > _MOST_OWN_WEIGHT:
-        report.warnings.append(
+        report.warn(
             f"The curve spends {own.sum():.0f} degrees of freedom on {len(z):,} rows, so it follows the noise of the "
             "imputations and the slopes may be biased. Give a larger bandwidth=, or use method='ipw'."
         )

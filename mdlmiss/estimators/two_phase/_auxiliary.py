@@ -60,7 +60,7 @@ def _compare_with_phase_one(spec: Spec, report: Report, design: Design, theta: V
     if model.separated or (spec.groups is not None and len(spec.groups) <= len(gap)):
         return
     if (p := chdtrc(len(gap), gap @ solve(sandwich(model.influence, spec.clusters), gap))) < 0.001:
-        report.warnings.append(
+        report.warn(
             f"auxiliary_params= disagrees with the same model fitted to phase 1 (Wald test, p = {p:.1g}), and that "
             "biases the estimate. Check the coding of the variables, or remove auxiliary_params=."
         )

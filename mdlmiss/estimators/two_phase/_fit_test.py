@@ -32,7 +32,7 @@ def check_distribution(spec: Spec, report: Report, system: System, selection: Se
     p = min(len(tests) * min(tests), 1.0)
     text = "A stratum was never sampled, so every method rests on the outcome's distribution"
     if p < _LEVEL:
-        report.warnings.append(
+        report.warn(
             f"{text}, and the data contradict it (test of fit, p = {p:.1g}). The estimates may be far off. Transform "
             "the outcome, or add curves or interactions."
         )

@@ -86,7 +86,7 @@ def declared_probabilities(spec: Spec, report: Report, probs: Any, layout: Layou
         given, keys = {as_key(key): value for key, value in probs.items()}, layout.keys
         table[:] = np.reshape([given.get(key, given.get(key[:1], np.nan)) for key in keys], table.shape)
         if unused := set(given) - set(keys) - {key[:1] for key in keys}:
-            report.warnings.append(
+            report.warn(
                 f"probs= has keys that match no stratum, and were ignored: {quoted(sorted(map(str, unused)))}. "
                 "A key is (interval, *by values), with intervals numbered from 0."
             )
@@ -115,12 +115,12 @@ def _compare_with_counts(report: Report, table: Matrix, layout: Layout) -> None:
     one, two, prob = one[seen], two[seen], table[seen]
     tails = np.minimum(bdtr(two, one, prob), bdtr(one - two, one, 1 - prob))
     if (two == one).all() and (prob < 1).any():
-        report.warnings.append(
+        report.warn(
             "Nothing is missing although probs= holds values below 1, so the data are taken to be phase 2 alone. "
             "If they are the whole cohort, remove selection=."
         )
     elif 2 * len(tails) * tails[worst := tails.argmin()] < _IMPLAUSIBLE:
-        report.warnings.append(
+        report.warn(
             f"probs= does not fit the data: '{layout.labels[seen][worst]}' is declared to have probability "
             f"{prob[worst]:.3g}, but {two[worst]:,} of its {one[worst]:,} rows are complete. Check the order of "
             "probs=, or remove it to use the observed fractions."

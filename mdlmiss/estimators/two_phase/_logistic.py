@@ -85,7 +85,7 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
             break
         previous = total
     if error > 1e-2:
-        report.warnings.append(
+        report.warn(
             "The selection probability changes too abruptly with the outcome to integrate accurately (error "
             f"{error:.1g}). If it has steps, state them with Strata."
         )

@@ -123,7 +123,7 @@ def _test_outside(spec: Spec, report: Report, system: System, names: Sequence[st
     if not (df := int(keep[own:].sum())):
         return
     if (p := chdtrc(df, score_statistic(rows[:, keep]))) < 0.001:
-        report.warnings.append(
+        report.warn(
             f"The outcome depends on {quoted(names)} given the model's covariates (score test, p = {p:.1g}), which "
             "this method assumes it does not. Add it to the model, or use method='ipw'. If it only labels "
             "intervals of the outcome, state those with cuts= instead."
@@ -132,13 +132,13 @@ def _test_outside(spec: Spec, report: Report, system: System, names: Sequence[st
 
 def _warn_if_fragile(report: Report, estimate: Estimate) -> None:
     if estimate.sigma is not None and estimate.sigma[1] > estimate.sigma[0] / 4:
-        report.warnings.append(
+        report.warn(
             "The selected outcomes say little about sigma, whose standard error is over a quarter of its value, so "
             "the intervals may be far too narrow. Phase 2 needs more rows, or a wider range of the outcome."
         )
     fit = estimate.likelihood
     if fit is not None and fit.has_ratios and (p := fit.pvalue) < 0.01:
-        report.warnings.append(
+        report.warn(
             f"The moments conflict (over-identification test, p = {p:.1g}), so a model may be wrong and the "
             "estimate biased. Check the model, and compare with method='sw' or 'raking'."
         )

@@ -39,8 +39,9 @@ def raking(spec: Spec, report: Report) -> Estimate:
             raked = rake(weights[selected], variables[selected], variables.sum(axis=0))
         if raked is None:
             report.fallback, variables = "ipw", variables[:, :0]
-            (report.warnings if spec.chosen else report.notes).append(
-                "Phase 2 is too small or too unlike phase 1 for any weights to match its totals. Fell back to 'ipw'."
+            report.remark(
+                "Phase 2 is too small or too unlike phase 1 for any weights to match its totals. Fell back to 'ipw'.",
+                serious=spec.chosen,
             )
         else:
             factors = raked / weights[selected]

@@ -34,16 +34,17 @@ def _probabilities(
     one, two = layout.phase_one, layout.phase_two
     fraction = np.divide(two, one, out=np.full(one.shape, np.nan), where=one > 0)
     free, table, source = (two > 0) & (two < one), fraction, "observed fractions"
+    as_declared = False
     if strata.probs is not None:
         declared = declared_probabilities(spec, report, strata.probs, layout)
         keyed = {key: p for key, p in zip(layout.keys, declared.flat, strict=True) if not np.isnan(p)}
         if np.allclose(declared[one > 0], fraction[one > 0], rtol=1e-9, atol=0):
             source, keyed = "known, and equal to the observed fractions (fixed-size sampling)", {}
         elif known != "estimate" or not free.any():
-            free, source = free & (known == "score"), "known"
+            free, source, as_declared = free & (known == "score"), "known", True
         else:
             source = "estimated, although known, as this method requires"
-        table = declared if source == "known" else np.where(free, fraction, declared)
+        table = declared if as_declared else np.where(free, fraction, declared)
         strata = replace(strata, probs=keyed or None)
     table = _fill_empty(report, table, layout)
     report.facts["Selection probabilities"] = source
@@ -51,7 +52,7 @@ def _probabilities(
         {"phase 1": one[one > 0], "phase 2": two[one > 0], "probability": table[one > 0]},
         index=list(layout.labels[one > 0]),
     )
-    return table, free, source == "known", strata
+    return table, free, as_declared, strata
 
 
 def _fill_empty(report: Report, table: Matrix, layout: Layout) -> Matrix:
@@ -69,7 +70,7 @@ def _fill_empty(report: Report, table: Matrix, layout: Layout) -> Matrix:
             f"{counted(int(unknown.sum()), 'cell')}."
         )
         if two[:, unknown.any(axis=0)].sum() > two.sum() / 4:
-            report.warnings.append(f"{text} That guess affects much of phase 2. Make by= coarser, or give probs=.")
+            report.warn(f"{text} That guess affects much of phase 2. Make by= coarser, or give probs=.")
         else:
             report.notes.append(text)
     return np.where(np.isnan(table), (two.sum(axis=1) / np.maximum(one.sum(axis=1), 1))[:, None], table)

@@ -55,7 +55,7 @@ def design_weights(spec: Spec, report: Report, method: str) -> DesignWeights:
             raise Unrepresented(f"'{method}' cannot stand in for a stratum of probability 0. Use method='sw' or 'cml'.")
         estimated = selection.phase_one.indices[0].design
         if np.any(selected @ estimated == 1):
-            report.warnings.append(
+            report.warn(
                 "A single selected row stands in for a whole stratum, so the standard errors miss that stratum's "
                 "variation. Merge it with another."
             )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from mdlmiss.estimators._catalogue import TWO_PHASE
 from mdlmiss.formula._sampling import Strata
 from mdlmiss.numerics._types import Array
 from mdlmiss.studies._design import SimulationDesign, figures
@@ -57,7 +58,11 @@ def _smooth_selection(rng: np.random.Generator, n: int) -> pd.DataFrame:
 def _fits(family: str, methods: Sequence[str], designs: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return {
         f"{method} {label}": {"formula": "y ~ z + x", "family": family, "selection": design, "method": method}
-        | ({"auxiliary": "~ x"} if method[-1].isdigit() else {})
+        | (
+            {"auxiliary": "~ x"}
+            if "auxiliary" in TWO_PHASE.methods[method].uses and TWO_PHASE.methods[method].counterpart
+            else {}
+        )
         for method in methods
         for label, design in designs.items()
         if label != "known" or method in ("cml", "el", "el2")
