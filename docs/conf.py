@@ -2,7 +2,12 @@
 
 import doctest
 
+from docutils import nodes
+from docutils.statemachine import StringList
+from sphinx.util.docutils import SphinxDirective
+
 import mdlmiss
+from mdlmiss.estimators._catalogue import option_uses
 
 project = "mdlmiss"
 author = "The mdlmiss developers"
@@ -17,3 +22,22 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 add_module_names = False
+
+
+class MethodOptions(SphinxDirective):
+    """The options, as the catalogue of methods declares them."""
+
+    def run(self):
+        lines = []
+        for option, uses in option_uses().items():
+            default = "" if option.default is None else f" Default: ``{option.default!r}``."
+            values = f" Values: {option.values}." if option.values else ""
+            lines += [f"``{option.name}``", f"   {option.meaning}.{values}{default}", ""]
+            lines += [*(f"   - {problem}: ``{'``, ``'.join(names)}``" for problem, names in uses.items()), ""]
+        section = nodes.container()
+        self.state.nested_parse(StringList(lines), 0, section)
+        return [section]
+
+
+def setup(app):
+    app.add_directive("method-options", MethodOptions)

@@ -38,13 +38,12 @@ _PARTS = (
 
 @dataclass(frozen=True)
 class Wording:
-    """`flags` and `options` name the arguments that have a flag of their own, and those that --option takes.
+    """`flags` names the arguments that have one.
 
     `typed` (formulas, paths) and `columns` are the user's words, and are left as they are.
     """
 
     flags: Collection[str]
-    options: Collection[str] = ()
     typed: Collection[str] = ()
     columns: Collection[str] = ()
 
@@ -73,7 +72,7 @@ class Wording:
         if phrase := found["phrase"]:
             return found[0] if phrase in self.columns else _PHRASES[phrase]
         name, text, stop = found["name"], found["value"], found["stop"] or ""
-        if name not in (*self.flags, *self.options, *_SWITCHES):
+        if name not in (*self.flags, *_SWITCHES):
             return found[0]
         if not found["equals"] and ("_" not in name or name in self.columns):
             return found[0]
@@ -87,15 +86,13 @@ class Wording:
             return f"{self._flag(name)} {text}{stop}"
         if name in _SWITCHES:
             return _SWITCHES[name].get(value, found[0]) + stop if isinstance(value, bool) else found[0]
-        if name not in self.flags:
-            return f"--option {_quote(f'{name}={value}')}{stop}"
         # A full stop would be copied with a code.
         return " ".join([self._flag(name), *map(_quote, _words(value))]) + ("" if name == "na_values" else stop)
 
     def _flag(self, name: str) -> str:
         if name in _SWITCHES:
             return " or ".join(_SWITCHES[name].values())
-        return "--" + name.replace("_", "-") if name in self.flags else f"--option {name}"
+        return "--" + name.replace("_", "-")
 
 
 def _words(value: Any) -> list[str]:

@@ -18,7 +18,7 @@ import mdlmiss
 from mdlmiss._flags import Wording
 from mdlmiss._wording import counted, quoted, suggestion
 from mdlmiss.errors import MdlmissError, MdlmissWarning
-from mdlmiss.estimators import _catalogue
+from mdlmiss.estimators._catalogue import option_uses
 from mdlmiss.files._gaps import TypedCodes
 from mdlmiss.files._read import Loaded, load
 from mdlmiss.files._write import write_csv
@@ -41,7 +41,8 @@ _MODEL_FLAGS = {
     "method": "one of the problem's methods",
     "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
 }
-_SHORTHANDS = ("bandwidth", "impute_family", "reps", "seed", "n_jobs")
+_OPTIONS = {option.name: ": ".join(filter(None, [option.meaning, option.values])) for option in reversed(option_uses())}
+_OPTIONS |= {"reps": "Bootstrap replicates", "seed": "The bootstrap's seed", "n_jobs": "The bootstrap's processes"}
 _VISITS = ("visit_order", "dayfirst")
 _READING = (
     "keep_default_na",
@@ -62,10 +63,8 @@ class _Reporter:
         values = vars(given)
         typed = [value for value in values.values() if isinstance(value, str)]
         typed += [os.path.basename(values["file"])] if "file" in values else []
-        problems = [value for value in vars(_catalogue).values() if isinstance(value, _catalogue.Problem)]
-        options = {name for problem in problems for method in problem.methods.values() for name in method.options}
         flags = values.keys() - {"run", "formula", "file", "design", "names", "option"}
-        self.wording = Wording(flags, options if "option" in values else (), typed)
+        self.wording = Wording(flags, typed)
         self._said: set[str] = set()
 
     def say(self, kind: str, message: object) -> None:
@@ -119,8 +118,8 @@ def _parser() -> argparse.ArgumentParser:
     strata.add_argument("--probs", type=_numbers, help="known probabilities, separated by commas")
     options = fit.add_argument_group("options of the method")
     options.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()")
-    for name in _SHORTHANDS:
-        options.add_argument("--" + name.replace("_", "-"), type=_value, help=f"short for --option {name}=...")
+    for name, text in sorted(_OPTIONS.items()):
+        options.add_argument("--" + name.replace("_", "-"), type=_value, metavar="VALUE", help=text)
     reading = fit.add_argument_group("reading the file")
     reading.add_argument(
         "--na-values",
@@ -189,7 +188,7 @@ def _load(given: argparse.Namespace, reporter: _Reporter) -> Loaded:
 
 
 def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
-    names = (*_MODEL_FLAGS, *_SHORTHANDS, *_VISITS)
+    names = (*_MODEL_FLAGS, *_OPTIONS, *_VISITS)
     arguments = {name: value for name in names if (value := getattr(given, name)) is not None}
     declared: dict[str, Any] = {} if given.known is None else {"missing": mdlmiss.Known(given.known)}
     if given.strata or given.cuts or given.by or given.probs:

@@ -99,7 +99,7 @@ def test_flags_for_the_order_of_visits(run, tmp_path):
         ("Pass skip_rows=[2, 3]; list it in na_values.", "Pass --skip-rows 2 3; list it in --na-values."),
         ("Pass na_values={'a b': [-9, '}']}.", "Pass --na-values 'a b=-9' 'a b=}'"),
         ("Pass decimal='.' or decimal=','.", "Pass --decimal '.' or --decimal ','."),
-        ("Use correlation='ar1', or drop exact=.", "Use --option correlation=ar1, or drop --option exact."),
+        ("Use correlation='ar1', or drop exact=.", "Use --correlation ar1, or drop --exact."),
         ("Or call fit('y ~ f(x)', data, groups='id', time='k').", "Or pass --groups id --time k."),
         ("The file's labels=False and the subjects' method=", "The file's --no-labels and the subjects' --method"),
         ("the method= model at time=4", "the --method model at time=4"),
@@ -108,8 +108,8 @@ def test_flags_for_the_order_of_visits(run, tmp_path):
     ],
 )
 def test_arguments_become_flags_and_the_users_words_stay(message, expected):
-    flags = {"method", "groups", "time", "skip_rows", "na_values", "decimal"}
-    wording = Wording(flags, {"correlation", "exact"}, ["my groups=1.csv"], ["time"])
+    flags = {"method", "groups", "time", "skip_rows", "na_values", "decimal", "correlation", "exact"}
+    wording = Wording(flags, ["my groups=1.csv"], ["time"])
     assert wording.message(message) == (expected or message)
 
 

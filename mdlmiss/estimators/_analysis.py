@@ -68,7 +68,7 @@ class Analysis:
 
     def settled(self, method: str, options: Mapping[str, Any]) -> "Analysis":
         """Return one method's analysis, with the choices that were made from the data fixed, and sandwich errors."""
-        foreign = set(self.method.options) - set(self.problem.methods[method].options)
+        foreign = set(self.method.option_names) - set(self.problem.methods[method].option_names)
         kept = {name: value for name, value in self.spec.options.items() if name not in foreign}
         return Analysis(replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._cel import (
     KernelVariables,
     TooThin,
@@ -58,7 +59,7 @@ class Units:
     def leverage(self, spec: Spec, params: Vector, weights: Matrix) -> Leverage:
         count, visits = weights.shape
         x, units = self.x.reshape(weights.size, -1), self.clusters if visits == 1 else np.arange(count).repeat(visits)
-        exact = bool((weights == 1).all()) and "covariance" not in spec.options
+        exact = bool((weights == 1).all()) and not options.COVARIANCE.given(spec)
         return Leverage(x, weights.ravel(), precision_at(spec.family, x, params), units, exact)
 
 
@@ -93,7 +94,7 @@ def _estimated_covariance(report: Report, pearson: Matrix, visits: pd.Index | No
 def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate:
     """Solve sum_j D_j' V_j^-1 g_j = 0: AIPW, Han (2013) eq. (2.3), or IPW if nothing augments g."""
     model = _independence_fit(spec, report, units)
-    if spec.choice("covariance", ("identity", "estimated")) == "identity":
+    if options.COVARIANCE.of(spec) == "identity":
         return _as_estimate(spec, units, model)
     family, outcome = spec.family, units.augmentation.outcome
     pearson = ((model.y - model.mean) / np.sqrt(family.variance(model.mean))).reshape(outcome.shape)

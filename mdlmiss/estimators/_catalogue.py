@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators import _options as options
+from mdlmiss.estimators._options import Option
 from mdlmiss.formula._spec import Spec
 
 
@@ -22,12 +24,16 @@ class Method:
     title: str
     assumption: str
     uses: tuple[str, ...] = ()
-    options: tuple[str, ...] = ()
+    options: tuple[Option, ...] = ()
     cov_types: tuple[str, ...] = ()
     families: tuple[str, ...] = ()
     counterpart: str = ""
     trusts: str = "mean"
     complete_rows: bool = False
+
+    @property
+    def option_names(self) -> tuple[str, ...]:
+        return tuple(option.name for option in self.options)
 
     def fit(self, spec: Spec, report: Report) -> Estimate:
         module, name = self.function.split(":")
@@ -45,8 +51,8 @@ class Problem:
 
 _MISSING = ("missing", "surrogate")
 _BOTH = (*_MISSING, "impute")
-_LINK = ("missing_link",)
-_CEL = ("bandwidth", "exact", "adaptive")
+_LINK = (options.MISSING_LINK,)
+_CEL = (options.CEL_BANDWIDTH, options.EXACT, options.ADAPTIVE)
 _HAN = ("doubly-robust", "missing-model", "outcome-model", "efficient")
 _HSW = ("efficient", "information")
 _LINEAR = ("gaussian, identity link",)
@@ -65,7 +71,13 @@ _AIPW = "augmented inverse probability weighting"
 _IPW = "inverse probability weighting"
 _CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
 _CC = Method(
-    "_regression:complete_cases", "complete cases", _IGNORABLE, (), ("complete",), ("nonrobust",), complete_rows=True
+    "_regression:complete_cases",
+    "complete cases",
+    _IGNORABLE,
+    (),
+    (options.COMPLETE,),
+    ("nonrobust",),
+    complete_rows=True,
 )
 _WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
 
@@ -138,10 +150,10 @@ DROPOUT = Problem(
             _HAN,
             counterpart="aipw",
         ),
-        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "covariance")),
+        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE)),
         "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
         "cc": Method(
-            "longitudinal._dropout:available_rows", "available rows", _MCAR, (), ("complete",), complete_rows=True
+            "longitudinal._dropout:available_rows", "available rows", _MCAR, (), (options.COMPLETE,), complete_rows=True
         ),
     },
 )
@@ -154,20 +166,25 @@ UNBALANCED = Problem(
             "conditional empirical likelihood",
             _MCAR,
             (),
-            (*_CEL, "variance_moments"),
+            (*_CEL, options.VARIANCE_MOMENTS),
             _HSW,
             counterpart="gee",
             complete_rows=True,
         ),
         "gee": Method(
-            "longitudinal._gee:gee", "generalised estimating equations", _MCAR, (), ("correlation",), complete_rows=True
+            "longitudinal._gee:gee",
+            "generalised estimating equations",
+            _MCAR,
+            (),
+            (options.CORRELATION,),
+            complete_rows=True,
         ),
     },
 )
 
 CLUSTERED = Problem("Clustered rows", {"gee": replace(UNBALANCED.methods["gee"], assumption=_IGNORABLE + _ALSO_MEAN)})
 
-_INDEX = ("index", "bandwidth")
+_INDEX = (options.INDEX, options.BANDWIDTH)
 _ON_INDEX = "the covariate depends on the always-observed variables through one index."
 COVARIATE = Problem(
     "Covariate missing at random",
@@ -177,7 +194,7 @@ COVARIATE = Problem(
             "mean score with a single-index smoother",
             _MAR + _ON_INDEX,
             ("surrogate", "impute"),
-            (*_INDEX, "variance"),
+            (*_INDEX, options.VARIANCE),
             families=_LINEAR,
         ),
         "single-index-aipw": Method(
@@ -185,7 +202,7 @@ COVARIATE = Problem(
             "AIPW with a single-index smoother",
             _MAR + "either the missingness model is right or " + _ON_INDEX,
             _BOTH,
-            _LINK + _INDEX,
+            (options.MISSING_LINK_OR_KERNEL, *_INDEX),
             families=_LINEAR,
         ),
         "mean-score": Method(
@@ -193,16 +210,18 @@ COVARIATE = Problem(
             "mean score within cells or a product kernel",
             _MAR + "each incomplete row has complete ones close to it.",
             ("surrogate", "impute"),
-            ("bandwidth",),
+            (options.BANDWIDTH,),
             families=_LINEAR,
         ),
-        "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, "impute_family")),
-        "ipw": Method("covariate._methods:ipw", _IPW, _WEIGHTS, _MISSING, (*_LINK, "bandwidth")),
+        "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.IMPUTE_FAMILY)),
+        "ipw": Method(
+            "covariate._methods:ipw", _IPW, _WEIGHTS, _MISSING, (options.MISSING_LINK_OR_KERNEL, options.BANDWIDTH)
+        ),
         "cc": _CC,
     },
 )
 
-_SMOOTH = ("bandwidth", "kernel")
+_SMOOTH = (options.CURVE_BANDWIDTH, options.KERNEL)
 PARTIALLY_LINEAR = Problem(
     "Partially linear",
     {
@@ -213,7 +232,7 @@ PARTIALLY_LINEAR = Problem(
             "complete cases",
             _IGNORABLE,
             (),
-            (*_SMOOTH, "complete"),
+            (*_SMOOTH, options.COMPLETE),
             families=_LINEAR,
             complete_rows=True,
         ),
@@ -226,7 +245,9 @@ _MNAR_ONE = _MNAR + "the missingness model is right."
 
 
 def _mnar(name: str, title: str, assumption: str, *more: str) -> Method:
-    return Method(f"mnar._methods:{name}", title, assumption + _ALSO_MEAN, _BOTH + more, (*_LINK, "impute_family"))
+    return Method(
+        f"mnar._methods:{name}", title, assumption + _ALSO_MEAN, _BOTH + more, (*_LINK, options.IMPUTE_FAMILY)
+    )
 
 
 MNAR = Problem(
@@ -252,10 +273,10 @@ _DESIGNED = "Selection depends only on the variables in selection=, as stated th
 _LIKELIHOOD = _DESIGNED + ", and the outcome has the model's distribution."
 
 
-def _two_phase(name: str, title: str, *options: str) -> Method:
-    uses = ("selection", "auxiliary") if name[-1].isdigit() else ("selection",)
+def _two_phase(name: str, title: str, *more: str, own: tuple[Option, ...] = ()) -> Method:
+    uses = ("selection", *more)
     return Method(
-        f"two_phase._methods:{name}", title, _LIKELIHOOD, uses, options, (), _GLM, "raking", "mean and distribution"
+        f"two_phase._methods:{name}", title, _LIKELIHOOD, uses, own, (), _GLM, "raking", "mean and distribution"
     )
 
 
@@ -266,11 +287,16 @@ TWO_PHASE = Problem(
         "cml": _two_phase("cml", "conditional maximum likelihood"),
         "el": _two_phase("el", "empirical likelihood on the conditional and selection scores"),
         "pseudo-el": _two_phase("pseudo_el", "empirical likelihood with the selection model held fixed"),
-        "el1": _two_phase("el1", "empirical likelihood, auxiliary coefficients taken as known", "auxiliary_params"),
-        "el2": _two_phase("el2", "empirical likelihood, auxiliary coefficients from phase 1"),
-        "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores"),
-        "el4": _two_phase("el4", "empirical likelihood with every score"),
-        "el5": _two_phase("el5", "empirical likelihood with the Scott-Wild and auxiliary scores"),
+        "el1": _two_phase(
+            "el1",
+            "empirical likelihood, auxiliary coefficients taken as known",
+            "auxiliary",
+            own=(options.AUXILIARY_PARAMS,),
+        ),
+        "el2": _two_phase("el2", "empirical likelihood, auxiliary coefficients from phase 1", "auxiliary"),
+        "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores", "auxiliary"),
+        "el4": _two_phase("el4", "empirical likelihood with every score", "auxiliary"),
+        "el5": _two_phase("el5", "empirical likelihood with the Scott-Wild and auxiliary scores", "auxiliary"),
         "raking": Method(
             "two_phase._raking:raking",
             "weights calibrated to phase 1 (Breslow et al. 2009)",
@@ -281,3 +307,15 @@ TWO_PHASE = Problem(
         "cc": _CC,
     },
 )
+
+PROBLEMS = (OUTCOME, COMPLETE, DROPOUT, UNBALANCED, CLUSTERED, COVARIATE, PARTIALLY_LINEAR, MNAR, TWO_PHASE)
+
+
+def option_uses() -> dict[Option, dict[str, list[str]]]:
+    """Return each option, in alphabetical order, with the methods of each problem that take it."""
+    uses: dict[Option, dict[str, list[str]]] = {}
+    for problem in PROBLEMS:
+        for name, method in problem.methods.items():
+            for option in method.options:
+                uses.setdefault(option, {}).setdefault(problem.title, []).append(name)
+    return dict(sorted(uses.items(), key=lambda item: item[0].name))

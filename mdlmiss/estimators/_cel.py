@@ -8,6 +8,7 @@ import numpy as np
 
 from mdlmiss._records import Neighbourhoods, Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._mean_checks import doubt_about_cel
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._parse import Formula
@@ -162,13 +163,14 @@ def run_cel(
 
     Raises Unsuited. If the user fixed the bandwidth, thin neighbourhoods are only warned of.
     """
-    exact = spec.choice("exact", (False, True))
+    exact = options.EXACT.of(spec)
     smoothed = any(len(cell.coords) for cell in cells)
-    for option in () if smoothed else spec.options.keys() & {"bandwidth", "adaptive"}:
-        raise MdlmissError(f"{option}= has no effect: the model has no continuous covariate. Remove it.")
-    validate = isinstance(spec.options.get("bandwidth"), str) and spec.options["bandwidth"] == "cv"
-    bandwidth = None if validate else spec.positive("bandwidth", " or 'cv'")
-    adaptive = spec.choice("adaptive", (bandwidth is None, bandwidth is not None))
+    for option in (options.CEL_BANDWIDTH, options.ADAPTIVE):
+        if option.given(spec) and not smoothed:
+            raise MdlmissError(f"{option.name}= has no effect: the model has no continuous covariate. Remove it.")
+    validate = options.CEL_BANDWIDTH.of(spec) == "cv"
+    bandwidth: float | None = None if validate else options.CEL_BANDWIDTH.of(spec)
+    adaptive = bool(options.ADAPTIVE.of(spec)) if options.ADAPTIVE.given(spec) else bandwidth is None
     mean = spec.family.link.mean(residuals.predictor(pilot))
     share = _informative_share(spec, observed, mean)
     slopes = residuals.slopes(pilot, expected=True)

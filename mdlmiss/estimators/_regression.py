@@ -9,6 +9,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._working_models import check_glm, observation_model
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import Family
@@ -61,7 +62,7 @@ def conclude(
 def complete_rows(spec: Spec, report: Report) -> Spec:
     """Return the analysis of the complete rows alone, and count the others."""
     keep = spec.complete
-    if spec.choice("complete", ("rows", "subjects")) == "subjects":
+    if options.COMPLETE.of(spec) == "subjects":
         if spec.clusters is None:
             raise MdlmissError("complete='subjects' needs groups=, the column that identifies the subject.")
         keep = np.bincount(spec.clusters, ~keep)[spec.clusters] == 0

@@ -114,12 +114,15 @@ def _check_request(spec: Spec, problem: Problem, name: str) -> None:
     if spec.cov_type not in cov_types:
         raise MdlmissError(f"cov_type={spec.cov_type!r} is not available for method='{name}'. Use {quoted(cov_types)}.")
     for option in spec.options:
-        if option not in method.options:
-            known = f"Its options are {quoted(method.options)}." if method.options else "It has no options."
-            hint = suggestion(option, (*method.options, *MODEL_ARGUMENTS, "groups", "time", "family", "mechanism"))
+        if option not in method.option_names:
+            known = f"Its options are {quoted(method.option_names)}." if method.option_names else "It has no options."
+            hint = suggestion(option, (*method.option_names, *MODEL_ARGUMENTS, "groups", "time", "family", "mechanism"))
             raise MdlmissError(
                 f"'{option}' is not an option of method='{name}' ({problem.title.lower()}). {known}{hint}"
             )
+    for declared in method.options:
+        if declared.given(spec):
+            declared.check(spec.options[declared.name])
     for argument in _unused(spec, method):
         nothing_missing = problem is table.COMPLETE and argument != "auxiliary"
         if not nothing_missing and not any(argument in other.uses for other in problem.methods.values()):

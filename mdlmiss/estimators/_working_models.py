@@ -7,6 +7,7 @@ import numpy as np
 from mdlmiss._records import Concern, Fitted, Report, Weighting
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._parse import Formula
@@ -61,9 +62,9 @@ def auxiliary_design(spec: Spec, formula: Formula) -> Design:
 
 
 def missing_link(spec: Spec) -> Link:
-    if "missing_link" in spec.options and isinstance(spec.missing, Known):
+    if options.MISSING_LINK.given(spec) and isinstance(spec.missing, Known):
         raise MdlmissError("missing_link= has no effect on Known probabilities. Remove it.")
-    return PROBIT if spec.choice("missing_link", ("logit", "probit")) == "probit" else LOGIT
+    return PROBIT if options.MISSING_LINK.of(spec) == "probit" else LOGIT
 
 
 def observation_model(spec: Spec, observed: Mask, report: Report) -> Probability:

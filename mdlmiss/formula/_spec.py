@@ -1,14 +1,12 @@
 """Everything the user asked for, checked and evaluated."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._columns import Grouping, Table
 from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._design import Design
@@ -18,7 +16,6 @@ from mdlmiss.formula._subjects import has_schedule
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
-T = TypeVar("T")
 GENERAL_COV_TYPES = ("sandwich", "small-sample", "bootstrap")
 
 
@@ -128,23 +125,6 @@ class Spec:
         formula = mains.plus(model).plus(self.outcome).without(hidden)
         left = [name for name in model.variables if name not in hidden and name not in formula.variables]
         return formula.plus([(Factor.column(name),) for name in left]).plus(self.surrogate)
-
-    def choice(self, name: str, choices: Sequence[T]) -> T:
-        """Return an option that must be one of `choices`; the first is its default."""
-        value = self.options.get(name, choices[0])
-        for choice in choices:
-            if isinstance(value, str | bool | np.bool_ | type(None)) and value == choice:
-                return choice
-        raise MdlmissError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
-
-    def positive(self, name: str, also: str = "") -> float | None:
-        """Return an option that must be a positive number, if it was given."""
-        value = self.options.get(name)
-        if value is not None and (
-            isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf
-        ):
-            raise MdlmissError(f"{name}={value!r} must be a positive number{also}.")
-        return None if value is None else float(value)
 
     def take(self, rows: Rows, subjects: Rows | None = None) -> "Spec":
         """Return the analysis of some rows, which may repeat; `subjects` then numbers the clusters anew."""

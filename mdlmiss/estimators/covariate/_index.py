@@ -7,6 +7,7 @@ import numpy as np
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._working_models import record_glm
 from mdlmiss.estimators.gaps._block import imputation_design
 from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
@@ -86,7 +87,7 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
     predictors = np.column_stack([x @ model.params for model in models])
     mixing = _leading_directions(predictors, models, complete)
     positions = predictors @ mixing
-    bandwidth = spec.positive("bandwidth") or len(x) ** (-1 / (2 + mixing.shape[1]))
+    bandwidth = options.BANDWIDTH.of(spec) or len(x) ** (-1 / (2 + mixing.shape[1]))
     report.facts["Index"] = f"fitted, in {mixing.shape[1]} dimension(s); bandwidth {bandwidth:.3g} standard deviations"
     moments = corrected_regressions(features, bases, spread, Neighbours(complete, positions, bandwidth, _LEAST_DONORS))
 
@@ -131,7 +132,7 @@ def residual_index(spec: Spec, report: Report, separated: Separated, weights: Ve
         *separated.loadings[1:],
     ]
     z = np.where(spec.design.encoder.involves(separated.hidden), 0.0, spec.design.matrix)
-    bandwidth = spec.positive("bandwidth") or (1.0 if spec.groups is None else 0.7) * len(z) ** (-1 / 3)
+    bandwidth = options.BANDWIDTH.of(spec) or (1.0 if spec.groups is None else 0.7) * len(z) ** (-1 / 3)
     report.facts["Index"] = f"residual; bandwidth {bandwidth:.3g} standard deviations, 0.4 times that for squares"
     start = fit_glm(spec.design.matrix[complete], spec.y[complete], GAUSSIAN).params
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._regression import complete_cases, conclude, weighted_regression
 from mdlmiss.estimators._stacked import by_root, glm_part
 from mdlmiss.estimators._working_models import check_glm, working_formula
@@ -21,7 +22,7 @@ from mdlmiss.estimators.gaps._block import (
 from mdlmiss.estimators.gaps._expected_score import expected_score
 from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
 from mdlmiss.estimators.gaps._linear_equations import LinearEquations
-from mdlmiss.estimators.gaps._probability import probability_of_complete, product_kernel, require_parametric_link
+from mdlmiss.estimators.gaps._probability import probability_of_complete, product_kernel
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._sandwich import influence_rows
@@ -33,8 +34,8 @@ from mdlmiss.working._probability import Probability
 
 
 def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
-    fit = fitted_index if spec.choice("index", ("fitted", "residual")) == "fitted" else residual_index
-    by_time = spec.choice("variance", ("constant", "time")) == "time"
+    fit = fitted_index if options.INDEX.of(spec) == "fitted" else residual_index
+    by_time = options.VARIANCE.of(spec) == "time"
     if spec.complete.all():
         if not by_time:
             return complete_cases(spec, report)
@@ -92,7 +93,7 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
     if spec.complete.all():
         return complete_cases(spec, report)
     separated, complete = with_indicators(incomplete_block(spec, report), spec.complete), spec.complete
-    neighbours, bandwidth = product_kernel(spec, "impute", complete, spec.positive("bandwidth"))
+    neighbours, bandwidth = product_kernel(spec, "impute", complete, options.BANDWIDTH.of(spec))
     report.facts["Imputation model"] = f"local averages: {working_formula(spec, 'impute')[0]}"
     report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations" if bandwidth else "none: exact cells"
     if (dimensions := neighbours.positions.shape[1]) > 2:
@@ -111,10 +112,10 @@ def mean_score(spec: Spec, report: Report) -> Estimate:
 
 
 def ipw(spec: Spec, report: Report) -> Estimate:
-    if "bandwidth" in spec.options and spec.options.get("missing_link") != "kernel":
+    if options.BANDWIDTH.given(spec) and options.MISSING_LINK_OR_KERNEL.of(spec) != "kernel":
         raise MdlmissError("bandwidth= has no effect on 'ipw' without missing_link='kernel'. Add that, or remove it.")
     describe_block(spec, report)
-    return weighted_regression(spec, report, probability_of_complete(spec, report, spec.positive("bandwidth")))
+    return weighted_regression(spec, report, probability_of_complete(spec, report, options.BANDWIDTH.of(spec)))
 
 
 def aipw(spec: Spec, report: Report) -> Estimate:
@@ -122,7 +123,6 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     if spec.complete.all():
         return complete_cases(spec, report)
     separated, complete = incomplete_block(spec, report), spec.complete
-    require_parametric_link(spec)
     probability = probability_of_complete(spec, report)
     warn_if_impute_omits(spec, report)
     if spec.impute is None and separated.modifiers().size:

@@ -8,6 +8,7 @@ import numpy as np
 from mdlmiss._records import Fitted, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._stacked import index_scale, pull
 from mdlmiss.estimators._working_models import design_of
 from mdlmiss.formula._design import Design
@@ -100,7 +101,7 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     """Fit the covariate model. Unless `raw` or `impute_family` asks for it, the features are modelled as they stand."""
     complete = spec.complete
     design = design_of(spec, "impute", complete)
-    name = spec.choice("impute_family", (None, *DISTRIBUTIONS))
+    name = options.IMPUTE_FAMILY.of(spec)
     patterns = _patterns(separated, complete)
     single = len(separated.hidden) == 1
     if name is None and patterns is not None and not (single and len(patterns[1]) == 2):

@@ -6,6 +6,7 @@ import numpy as np
 
 from mdlmiss._records import Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._working_models import (
     design_of,
@@ -57,19 +58,10 @@ class _Smoothed(Probability):
         return self.fit.propagate(0, log_sensitivity * self.weights[:, None])
 
 
-def require_parametric_link(spec: Spec) -> None:
-    if spec.options.get("missing_link") == "kernel" and not isinstance(spec.missing, Known):
-        raise MdlmissError(
-            "missing_link='kernel' is for 'ipw' and 'single-index-aipw' in a model without smooth(). "
-            "For flexible probabilities here, put smooth() terms in missing=."
-        )
-    missing_link(spec)
-
-
 def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None = None) -> Probability:
     """Return each row's probability of being complete: known, parametric (with lag()), or by a kernel."""
     complete = spec.complete
-    kernel = spec.choice("missing_link", ("logit", "probit", "kernel")) == "kernel"
+    kernel = options.MISSING_LINK_OR_KERNEL.of(spec) == "kernel"
     if isinstance(spec.missing, Formula) and spec.missing.calls("lag") and (kernel or spec.time is None):
         raise MdlmissError(
             "lag() in missing= needs groups=, time= and a logit or probit link. Use those, or remove it."

@@ -9,6 +9,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import kernel_variables
 from mdlmiss.estimators._regression import complete_cases
@@ -112,7 +113,7 @@ def ipw(spec: Spec, report: Report) -> Estimate:
 
 def available_rows(spec: Spec, report: Report) -> Estimate:
     """Ordinary regression on every observed outcome, or on the subjects seen at every visit."""
-    if spec.choice("complete", ("rows", "subjects")) == "subjects":
+    if options.COMPLETE.of(spec) == "subjects":
         panel = make_panel(spec, ordered=False)
         partial_rows = panel.rows[~panel.observed.all(axis=1)]
         y = spec.y.copy()

@@ -8,6 +8,7 @@ import pandas as pd
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._agreement import AGREES_ABOVE, agreement
 from mdlmiss.estimators._regression import complete_rows, regression, show_correlation
 from mdlmiss.estimators.longitudinal._panel import SCHEDULE_ADVICE
@@ -38,14 +39,14 @@ def gee(spec: Spec, report: Report) -> Estimate:
     A working correlation trusts the mean too. If a covariate takes its own course in each subject, only independence
     estimates the ordinary regression whatever the truth. A default then keeps the correlation only if the two agree.
     """
-    name = spec.choice("correlation", ("exchangeable", "independence", "ar1", "unstructured"))
+    name = options.CORRELATION.of(spec)
     if spec.time is None:
         if name in ("ar1", "unstructured"):
             raise MdlmissError(f"correlation='{name}' needs time=, the column of visits. Add it, or use another.")
         assert spec.groups is not None
         places = pd.Series(spec.groups.codes).groupby(spec.groups.codes).cumcount().to_numpy()
         spec = replace(spec, time=Grouping("row", places, pd.RangeIndex(places.max() + 1)))
-    if spec.chosen or "correlation" in spec.options or not (varying := _varies_within_subjects(spec)).any():
+    if spec.chosen or options.CORRELATION.given(spec) or not (varying := _varies_within_subjects(spec)).any():
         return _fit(spec, report, name)
     flaw = None if (correlated := _fit(spec, Report(), name)).converged else "did not converge"
     if correlated.converged:

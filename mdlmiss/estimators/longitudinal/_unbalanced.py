@@ -7,6 +7,7 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._augmented import with_model_based_cov
 from mdlmiss.estimators._cel import (
     KernelVariables,
@@ -46,7 +47,7 @@ def cel(spec: Spec, report: Report) -> Estimate:
 
 def _cel(spec: Spec, report: Report) -> Estimate:
     assert spec.time is not None
-    moments = spec.choice("variance_moments", (False, True))
+    moments = options.VARIANCE_MOMENTS.of(spec)
     if moments and (spec.family.name != "binomial" or not np.isin(spec.y, (0, 1)).all()):
         raise MdlmissError("variance_moments=True is for a 0/1 outcome with family='binomial'. Remove it.")
     if len(spec.time) > MOST_VISITS:

@@ -4,12 +4,13 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._regression import complete_rows, conclude
 from mdlmiss.estimators._working_models import design_of
 from mdlmiss.estimators.gaps._block import describe_block, incomplete_block
 from mdlmiss.estimators.gaps._feature_regressions import feature_regressions, regressors, with_indicators
 from mdlmiss.estimators.gaps._linear_equations import LinearEquations
-from mdlmiss.estimators.gaps._probability import probability_of_complete, require_parametric_link
+from mdlmiss.estimators.gaps._probability import probability_of_complete
 from mdlmiss.estimators.partial._curve import SmoothCurve, Window
 from mdlmiss.formula._parse import variables_of
 from mdlmiss.formula._spec import Spec
@@ -61,8 +62,8 @@ def _window(spec: Spec, report: Report) -> Window:
             raise MdlmissError(
                 f"'{spec.design.names[k + 1]}' is a function of '{name}', so the curve absorbs it. Remove it."
             )
-    kernel = spec.choice("kernel", ("quartic", "gaussian"))
-    bandwidth, how = spec.positive("bandwidth"), "as given"
+    kernel = options.KERNEL.of(spec)
+    bandwidth, how = options.CURVE_BANDWIDTH.of(spec), "as given"
     if bandwidth is None:
         pilot = fit_glm(both[:, keep], y, GAUSSIAN).params[keep[:7].sum() :]
         bandwidth, how = plug_in_bandwidth(z, y - x @ pilot) * KERNELS[kernel].canonical, "plug-in"
@@ -101,7 +102,6 @@ def cc(spec: Spec, report: Report) -> Estimate:
 
 def ipw(spec: Spec, report: Report) -> Estimate:
     describe_block(spec, report)
-    require_parametric_link(spec)
     return _weighted(spec, report, probability_of_complete(spec, report), _limits(spec))
 
 
@@ -119,7 +119,6 @@ def aipw(spec: Spec, report: Report) -> Estimate:
         raise MdlmissError(
             f"'{spec.smooth.names[0]}' has gaps, but 'aipw' needs it in every row. Use method='ipw' or 'cc'."
         )
-    require_parametric_link(spec)
     separated, complete = with_indicators(incomplete_block(spec, report), spec.complete), spec.complete
     window, probability = _window(spec, report), probability_of_complete(spec, report)
     z, features, weights = spec.smooth.matrix[:, 0], separated.features, probability.weights

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from mdlmiss._records import Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._working_models import auxiliary_design, record_glm
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._design import Design
@@ -21,7 +22,7 @@ from mdlmiss.numerics._types import Matrix, Vector
 
 def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[Matrix, Vector]:
     """Return the auxiliary design and its coefficients."""
-    if spec.complete.all() and "auxiliary_params" not in spec.options:
+    if spec.complete.all() and not options.AUXILIARY_PARAMS.given(spec):
         raise MdlmissError(
             "The data hold phase 2 alone, so the auxiliary model cannot be fitted to phase 1. Add the other rows, "
             "use method='cml', or give method='el1' its auxiliary_params=."
@@ -35,8 +36,8 @@ def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[M
             f"The auxiliary model holds {quoted(outside)}, outside the model. The outcome is assumed to be "
             "independent of that, given the model's covariates."
         )
-    if "auxiliary_params" in spec.options:
-        theta = _outside_coefficients(spec.options["auxiliary_params"], design)
+    if options.AUXILIARY_PARAMS.given(spec):
+        theta = _outside_coefficients(options.AUXILIARY_PARAMS.of(spec), design)
         report.facts["Auxiliary model"] = f"{formula}, with coefficients from outside, taken as exact"
         if not spec.complete.all():
             _compare_with_phase_one(spec, report, design, theta)

@@ -1,6 +1,7 @@
 """The estimators for two-phase samples, each a choice among the moments of the conditional likelihood."""
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators.two_phase._moments import setting
 from mdlmiss.estimators.two_phase._weighted import weighted
 from mdlmiss.formula._spec import Spec
@@ -31,7 +32,7 @@ def pseudo_el(spec: Spec, report: Report) -> Estimate:
 
 def el1(spec: Spec, report: Report) -> Estimate:
     """Eq. (4.7), with auxiliary coefficients from an outside study."""
-    if "auxiliary_params" not in spec.options:
+    if not options.AUXILIARY_PARAMS.given(spec):
         report.notes.append("Without auxiliary_params= the auxiliary model is fitted to phase 1, so 'el1' is 'el2'.")
         return el2(spec, report)
     at = setting(spec, report, known="fix", auxiliary=True)

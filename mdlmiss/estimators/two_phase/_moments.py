@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._stacked import by_el, by_root
 from mdlmiss.estimators._working_models import check_glm, working_design
 from mdlmiss.estimators.two_phase._auxiliary import auxiliary_model
@@ -78,7 +79,7 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
     spread = _log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
     values = {"beta": np.append(pilot.params, spread), "alpha": selection.alpha}
     parts, a = [selection.phase_one], None
-    if auxiliary and (not (selection.prob == 1).all() or "auxiliary_params" in spec.options):
+    if auxiliary and (not (selection.prob == 1).all() or options.AUXILIARY_PARAMS.given(spec)):
         a, values["theta"] = auxiliary_model(spec, report, selection)
         normal = spec.family.linear and selection.has_zeros
         values["tau"] = np.array(_log_sigma(spec.y - a @ values["theta"], None, spec) if normal else [])
