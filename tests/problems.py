@@ -6,6 +6,7 @@ import numpy as np
 
 import mdlmiss as mm
 from mdlmiss.estimators import _catalogue
+from mdlmiss.estimators._method import Problem
 from tests.support import draw
 
 
@@ -13,7 +14,7 @@ from tests.support import draw
 class Example:
     """`covariate` is a continuous term of the model, and `gappy` the column with gaps."""
 
-    problem: _catalogue.Problem
+    problem: Problem
     design: str
     n: int
     covariate: str

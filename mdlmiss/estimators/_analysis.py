@@ -9,7 +9,7 @@ import numpy as np
 from mdlmiss._records import Concern, Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._catalogue import DROPOUT, UNBALANCED, Method, Problem
+from mdlmiss.estimators._method import Absence, Method, Problem
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import inverse, tall_product
@@ -37,9 +37,9 @@ class Analysis:
         report = Report(
             n_incomplete=int((~spec.complete).sum()), n_groups=None if spec.groups is None else len(spec.groups)
         )
-        if self.problem.title == UNBALANCED.title:
+        if self.problem.absence is Absence.BY_CHANCE:
             _warn_if_mcar_is_unstated(spec, report)
-        elif spec.time is not None and self.problem.title != DROPOUT.title:
+        elif spec.time is not None and self.problem.absence is Absence.UNMODELLED:
             _say_that_dropout_is_not_modelled(spec, report)
         try:
             estimate = self.method.fit(spec, report)

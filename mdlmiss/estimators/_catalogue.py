@@ -1,52 +1,17 @@
 """The table of problems and their methods. A new method is one function and one row here."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from importlib import import_module
+from dataclasses import replace
 
-from mdlmiss._records import Estimate, Report
+from mdlmiss._wording import quoted
 from mdlmiss.estimators import _options as options
+from mdlmiss.estimators._method import Absence, Instead, Method, Problem
 from mdlmiss.estimators._options import Option
 from mdlmiss.formula._spec import Spec
 
 
-@dataclass(frozen=True)
-class Method:
-    """`function` is "module:name" within this package, imported on first use to keep start-up quick.
-
-    `uses` lists the model arguments of fit() that the method reads, `options` its further options,
-    `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
-    model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
-    needs nothing of the others.
-    """
-
-    function: str
-    title: str
-    assumption: str
-    uses: tuple[str, ...] = ()
-    options: tuple[Option, ...] = ()
-    cov_types: tuple[str, ...] = ()
-    families: tuple[str, ...] = ()
-    counterpart: str = ""
-    trusts: str = "mean"
-    complete_rows: bool = False
-
-    @property
-    def option_names(self) -> tuple[str, ...]:
-        return tuple(option.name for option in self.options)
-
-    def fit(self, spec: Spec, report: Report) -> Estimate:
-        module, name = self.function.split(":")
-        function: Callable[[Spec, Report], Estimate] = getattr(import_module(f"{__package__}.{module}"), name)
-        return function(spec, report)
-
-
-@dataclass(frozen=True)
-class Problem:
-    """The first of the `methods` is the default, unless it gives way to its counterpart."""
-
-    title: str
-    methods: Mapping[str, Method]
+def _only_weighting_can(spec: Spec) -> bool:
+    """Say whether what the other methods condition on has gaps too."""
+    return not spec.observed.all() or (spec.smooth is not None and not spec.smooth.complete.all())
 
 
 _MISSING = ("missing", "surrogate")
@@ -138,6 +103,9 @@ COMPLETE = Problem(
     },
 )
 
+_AVAILABLE = Method(
+    "longitudinal._dropout:available_rows", "available rows", _MCAR, (), (options.COMPLETE,), complete_rows=True
+)
 DROPOUT = Problem(
     "Dropout",
     {
@@ -152,10 +120,9 @@ DROPOUT = Problem(
         ),
         "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE)),
         "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
-        "cc": Method(
-            "longitudinal._dropout:available_rows", "available rows", _MCAR, (), (options.COMPLETE,), complete_rows=True
-        ),
+        "cc": _AVAILABLE,
     },
+    absence=Absence.DROPOUT,
 )
 
 UNBALANCED = Problem(
@@ -179,7 +146,9 @@ UNBALANCED = Problem(
             (options.CORRELATION,),
             complete_rows=True,
         ),
+        "cc": _AVAILABLE,
     },
+    absence=Absence.BY_CHANCE,
 )
 
 CLUSTERED = Problem("Clustered rows", {"gee": replace(UNBALANCED.methods["gee"], assumption=_IGNORABLE + _ALSO_MEAN)})
@@ -219,6 +188,7 @@ COVARIATE = Problem(
         ),
         "cc": _CC,
     },
+    (Instead("ipw", _only_weighting_can), Instead("aipw", lambda spec: not spec.family.linear)),
 )
 
 _SMOOTH = (options.CURVE_BANDWIDTH, options.KERNEL)
@@ -237,6 +207,7 @@ PARTIALLY_LINEAR = Problem(
             complete_rows=True,
         ),
     },
+    (Instead("ipw", _only_weighting_can),),
 )
 
 _MNAR = "Missingness does not depend on the outcome, given all the covariates, and "
@@ -267,6 +238,16 @@ MNAR = Problem(
         ),
         "cc": replace(_CC, function="mnar._methods:cc", assumption=_IGNORABLE + _ALSO_MEAN),
     },
+    (
+        Instead(
+            "acc2",
+            lambda spec: bool(spec.entangled) and spec.impute is None and spec.auxiliary is None,
+            lambda spec: (
+                "'acc2' replaces 'el', which needs a right covariate model: the default one rules out the interaction "
+                f"or curvature in {quoted(spec.entangled)}."
+            ),
+        ),
+    ),
 )
 
 _DESIGNED = "Selection depends only on the variables in selection=, as stated there"
@@ -306,6 +287,7 @@ TWO_PHASE = Problem(
         "ipw": Method("two_phase._methods:ipw", _IPW, _DESIGNED + ".", ("selection",)),
         "cc": _CC,
     },
+    (Instead("el5", lambda spec: spec.auxiliary is not None),),
 )
 
 PROBLEMS = (OUTCOME, COMPLETE, DROPOUT, UNBALANCED, CLUSTERED, COVARIATE, PARTIALLY_LINEAR, MNAR, TWO_PHASE)

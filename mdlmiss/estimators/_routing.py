@@ -4,7 +4,7 @@ from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _catalogue as table
 from mdlmiss.estimators._analysis import Analysis
-from mdlmiss.estimators._catalogue import Method, Problem
+from mdlmiss.estimators._method import Method, Problem
 from mdlmiss.estimators._undefined import require_values_to_model, without_rows_outside
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
@@ -36,7 +36,7 @@ def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
     _check_arguments(spec)
     candidates = _problems(spec)
     if method is None:
-        method = "cc" if spec.drop else _default(spec, candidates[0])
+        method = candidates[0].default(spec).method
     for problem in candidates:
         if isinstance(method, str) and method in problem.methods:
             if spec.drop and not problem.methods[method].complete_rows:
@@ -76,29 +76,12 @@ def _problems(spec: Spec) -> list[Problem]:
             return [table.COVARIATE, *([table.UNBALANCED] if spec.drop else [])]
         if spec.missing is not None or spec.mechanism == "mar":
             return [table.DROPOUT, *spare]
-        return [
-            table.UNBALANCED,
-            Problem(table.UNBALANCED.title, {"cc": table.DROPOUT.methods["cc"]}),
-            *spare,
-        ]
+        return [table.UNBALANCED, *spare]
     clustered = [table.CLUSTERED] if spec.groups is not None and (spec.drop or spec.has_covariates.all()) else []
     if spec.complete.all():
         return [table.COMPLETE, table.OUTCOME, *spare, *clustered]
     first = table.OUTCOME if spec.has_covariates.all() else table.COVARIATE
     return [first, *([table.COMPLETE] if spec.drop else []), *clustered]
-
-
-def _default(spec: Spec, problem: Problem) -> str:
-    if problem is table.TWO_PHASE and spec.auxiliary is not None:
-        return "el5"
-    unknown = not spec.observed.all() or (spec.smooth is not None and not spec.smooth.complete.all())
-    if unknown and (problem is table.COVARIATE or problem is table.PARTIALLY_LINEAR):
-        return "ipw"
-    if problem is table.COVARIATE and not spec.family.linear:
-        return "aipw"
-    if problem is table.MNAR and spec.entangled and spec.impute is None and spec.auxiliary is None:
-        return "acc2"
-    return next(iter(problem.methods))
 
 
 def _check_request(spec: Spec, problem: Problem, name: str) -> None:
@@ -138,9 +121,6 @@ def notes_on_request(spec: Spec, problem: Problem, name: str) -> list[str]:
     """Return notes on model arguments that only the method's siblings read, and on an unusual default."""
     unused = _unused(spec, problem.methods[name])
     notes = [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []
-    if name == "acc2" and not spec.chosen:
-        notes.append(
-            f"'acc2' replaces 'el', which needs a right covariate model: the default one rules out the interaction "
-            f"or curvature in {quoted(spec.entangled)}."
-        )
+    if not spec.chosen and (note := problem.default(spec).note):
+        notes.append(note(spec))
     return notes

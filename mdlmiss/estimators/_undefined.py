@@ -7,7 +7,8 @@ import numpy as np
 from mdlmiss._records import Report
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._catalogue import Method
+from mdlmiss.estimators._catalogue import PROBLEMS
+from mdlmiss.estimators._method import Method
 from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._spec import Spec
 
@@ -23,7 +24,8 @@ def without_rows_outside(spec: Spec, method: str | None) -> Spec:
         return spec
     modelled = spec.missing is not None or spec.mechanism in ("mar", "mnar") or spec.selection is not None
     left_out = np.any(outside, axis=0) | (~spec.observed if spec.time is not None else False)
-    if not modelled and (method in ("cc", "cel", "gee") or (method is None and (spec.complete | left_out).all())):
+    leaves_out = any(one.complete_rows for p in PROBLEMS for name, one in p.methods.items() if name == method)
+    if not modelled and (leaves_out or (method is None and (spec.complete | left_out).all())):
         return replace(spec, drop=True)
     return spec
 

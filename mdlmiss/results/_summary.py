@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from pandas.api.types import is_numeric_dtype
 
 from mdlmiss._records import Fitted
-from mdlmiss.estimators._catalogue import DROPOUT, UNBALANCED
+from mdlmiss.estimators._method import Absence
 from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._inference import coefficient_table
@@ -75,7 +75,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
 def _counts(results: "Results") -> dict[str, str]:
     text = f"{results.nobs:,} used"
     if results._analysis is not None:
-        if results.problem in (DROPOUT.title, UNBALANCED.title):
+        if results._analysis.problem.absence is not Absence.UNMODELLED:
             return _visits(results._analysis.spec, results._report.n_outcomes or results.nobs, results.n_groups or 0)
         text += f", {results.n_incomplete:,} incomplete"
         if groups := results._analysis.spec.groups:

@@ -1,0 +1,75 @@
+"""What the catalogue declares of a method and of a problem."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from importlib import import_module
+
+from mdlmiss._records import Estimate, Report
+from mdlmiss.estimators._options import Option
+from mdlmiss.formula._spec import Spec
+
+
+@dataclass(frozen=True)
+class Method:
+    """`function` is "module:name" within this package, imported on first use to keep start-up quick.
+
+    `uses` lists the model arguments of fit() that the method reads, `options` its further options,
+    `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
+    model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
+    needs nothing of the others.
+    """
+
+    function: str
+    title: str
+    assumption: str
+    uses: tuple[str, ...] = ()
+    options: tuple[Option, ...] = ()
+    cov_types: tuple[str, ...] = ()
+    families: tuple[str, ...] = ()
+    counterpart: str = ""
+    trusts: str = "mean"
+    complete_rows: bool = False
+
+    @property
+    def option_names(self) -> tuple[str, ...]:
+        return tuple(option.name for option in self.options)
+
+    def fit(self, spec: Spec, report: Report) -> Estimate:
+        module, name = self.function.split(":")
+        function: Callable[[Spec, Report], Estimate] = getattr(import_module(f"{__package__}.{module}"), name)
+        return function(spec, report)
+
+
+@dataclass(frozen=True)
+class Instead:
+    """A `method` that is the default `when` a condition holds. `note` tells the user why, if that is not plain."""
+
+    method: str
+    when: Callable[[Spec], bool]
+    note: Callable[[Spec], str] | None = None
+
+
+class Absence(Enum):
+    """What a problem makes of a missed visit."""
+
+    UNMODELLED = auto()
+    BY_CHANCE = auto()
+    DROPOUT = auto()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The default is the first of `instead` that applies, or else the first of the `methods`."""
+
+    title: str
+    methods: Mapping[str, Method]
+    instead: tuple[Instead, ...] = ()
+    absence: Absence = Absence.UNMODELLED
+
+    def default(self, spec: Spec) -> Instead:
+        usual = Instead(next(iter(self.methods)), bool)
+        return next(row for row in (_DROPPED, *self.instead, usual) if row.when(spec))
+
+
+_DROPPED = Instead("cc", lambda spec: spec.drop)
