@@ -27,6 +27,7 @@ from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 from mdlmiss.numerics.cel._linearise import Linearised, linearise, linearise_in_limit
 from mdlmiss.numerics.cel._residuals import Residuals
 from mdlmiss.numerics.cel._solver import CelFit
+from mdlmiss.working._accounting import accounted
 from mdlmiss.working._augmentation import Augmentation
 
 PAPER_COV_TYPES = ("doubly-robust", "missing-model", "outcome-model", "efficient")
@@ -46,9 +47,9 @@ class Units:
         """Add the working models' terms that the covariance of this `kind` calls for."""
         rows, mean = linear.scores, spec.family.link.mean(self.x @ params)
         if kind in ("", "doubly-robust"):
-            rows = rows + self.augmentation.missing_model_rows(linear.instruments, mean)
+            rows = accounted(rows, self.augmentation.on_missing_models(linear.instruments, mean))
         if kind in ("", "doubly-robust", "outcome-model"):
-            rows = rows + self.augmentation.outcome_model_rows(linear.instruments)
+            rows = accounted(rows, self.augmentation.on_outcome_models(linear.instruments))
         if kind == "missing-model":
             rows = residual_after(rows, self.augmentation.retention.scores)
         influence = influence_rows(linear.information, rows)

@@ -18,6 +18,7 @@ from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working._accounting import ByHand, accounted
 from mdlmiss.working._probability import Probability
 
 
@@ -108,7 +109,7 @@ def weighted_regression(spec: Spec, report: Report, probability: Probability) ->
     x = spec.filled
     model = regression(spec, report, x, spec.y, probability.weights)
     scores = model.scores
-    influence = (scores + probability.propagate(-scores)) @ model.bread
+    influence = accounted(scores, ByHand(probability, -scores)) @ model.bread
     return conclude(spec, model.params, influence, model.converged and not model.separated, probability.weights)
 
 

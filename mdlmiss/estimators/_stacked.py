@@ -1,6 +1,6 @@
 """From a system of estimating functions to an estimate, by empirical likelihood or by solving it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,11 +18,11 @@ from mdlmiss.numerics._moments import MixedMoments, novel_combinations
 from mdlmiss.numerics._sandwich import influence_rows, sandwich, sum_by
 from mdlmiss.numerics._system import Index, Part, System
 from mdlmiss.numerics._types import Matrix, Rows, Vector
+from mdlmiss.working._accounting import Stacked, accounted
+from mdlmiss.working._blocks import Eqs, Params
 
 _LENIENCY = (1.0, 5.0, 25.0)
 _CLUSTERS_PER_MOMENT = 10
-
-# Every system calls the coefficients of interest "beta", and lists them first among the free blocks.
 
 
 def pull(family: Family, y: Matrix, eta: Matrix) -> Matrix:
@@ -75,18 +75,18 @@ def by_el(
     essential: Sequence[str],
     extra: Sequence[str],
     free: Sequence[str],
-    plugged: Mapping[str, str] | None = None,
+    held: Sequence[str] = (),
     weights: Vector | None = None,
 ) -> Estimate:
     """Maximise over the `free` blocks the empirical likelihood of the moments that identify them and `extra` ones.
 
-    `plugged` maps each block that stays at its separate estimate to the moments that gave it. `weights` are the inverse
+    The blocks `held` stay at their separate estimates. `weights` are the inverse
     probabilities of the complete rows, if the moments hold any.
 
     Moments can be dependent at the true parameters alone. At an estimate they then differ by sampling error,
     a share of about 1 / n of their variance, and that difference is noise on which the criterion is singular.
-    Such extra moments are dropped too, and more of them if the fit fails. After the complete-case score
-    "cc", extra moments are predictions of it, and are judged against its variance.
+    Such extra moments are dropped too, and more of them if the fit fails. After the complete-case score,
+    extra moments are predictions of it, and are judged against its variance.
     """
     moments = [*essential, *extra]
     view = system.view(moments, free)
@@ -98,20 +98,24 @@ def by_el(
             f"{counted(len(rows), 'cluster')} cannot bear {rows.shape[1]} moments, so the empirical likelihood is that "
             "of the rows. The standard errors and tests allow for the clusters."
         )
-        return by_el(spec, report, replace(system, clusters=None), essential, extra, free, plugged, weights)
+        return by_el(spec, report, replace(system, clusters=None), essential, extra, free, held, weights)
     tried = set()
     for factor in _LENIENCY:
-        novel = novel_combinations(rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == "cc")
+        novel = novel_combinations(
+            rows, count, min(factor / spec.complete.sum(), 0.5), like_first=essential[0] == Eqs.COMPLETE_CASE
+        )
         if novel.shape[1] not in tried:
             tried.add((mixing := novel).shape[1])
             fit = fit_el(MixedMoments(view, mixing), view.start)
             if fit.converged:
                 break
-    fit = replace(fit, has_ratios=not plugged, dropped_before=len(mixing) - len(fit.keep))
+    fit = replace(fit, has_ratios=not held, dropped_before=len(mixing) - len(fit.keep))
     describe_moments(report, fit)
     solved = view.at(fit.params)
     with np.errstate(all="ignore"):  # a fit that failed may end anywhere, and its covariance is checked later
-        influence = influence_of(fit, report, solved.plug_in_rows(moments, plugged) @ mixing if plugged else 0.0)
+        influence = influence_of(
+            fit, report, accounted(0 * rows, Stacked(solved, moments, held)) @ mixing if held else 0.0
+        )
     if spec.clusters is None or system.clusters is not None:
         return replace(_estimate(spec, solved, influence, fit.converged, weights), likelihood=fit)
     estimate = _estimate(spec, solved, sum_by(influence, spec.clusters), fit.converged, weights)
@@ -123,18 +127,18 @@ def by_root(
     system: System,
     moments: Sequence[str],
     free: Sequence[str],
-    plugged: Mapping[str, str] | None = None,
+    held: Sequence[str] = (),
     weights: Vector | None = None,
 ) -> Estimate:
     """Solve just-identified `moments` for the `free` blocks. The other arguments are those of `by_el`."""
     solved, root = system.solve(moments, free)
-    rows = root.rows + solved.plug_in_rows(moments, plugged) if plugged else root.rows
+    rows = accounted(root.rows, Stacked(solved, moments, held))
     return _estimate(spec, solved, influence_rows(-root.jacobian, rows), root.converged, weights)
 
 
 def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool, weights: Vector | None) -> Estimate:
-    """Keep the coefficients. A last element of "beta" beyond the design's columns is log sigma."""
-    beta, count = system.values["beta"], len(spec.design.names)
+    """Keep the coefficients. A last parameter beyond the design's columns is log sigma."""
+    beta, count = system.values[Params.MODEL], len(spec.design.names)
     sigma = None
     if len(beta) > count:
         sigma = float(np.exp(beta[count])), float(np.exp(beta[count]) * np.linalg.norm(influence[:, count]))

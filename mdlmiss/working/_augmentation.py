@@ -10,6 +10,7 @@ from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Array, Mask, Matrix
+from mdlmiss.working._accounting import ByHand
 from mdlmiss.working._probability import Probability
 
 
@@ -80,8 +81,9 @@ class Sequential:
     observed: Mask
     models: Mapping[tuple[int, int], Glm]
 
-    def propagate(self, sensitivity: Mapping[tuple[int, int], Matrix], count: int) -> Matrix:
+    def propagate(self, sensitivity: Mapping[tuple[int, int], Matrix]) -> Matrix:
         """Account for the fits, given a statistic's derivative (at risk, p) in each model's predictions."""
+        count = next(iter(sensitivity.values())).shape[1]
         rows = np.zeros((len(self.observed), count), order="F")
         for target in {target for _, target in sensitivity}:
             inherited = np.zeros(rows.shape)  # the derivative in each subject's filled-in outcome
@@ -101,7 +103,7 @@ class Sequential:
         """Return the influence rows of one model's coefficients."""
         model = self.models[visit, target]
         through_means = np.linalg.pinv(model.x * model.slope[:, None]).T
-        return self.propagate({(visit, target): through_means}, len(model.params))
+        return self.propagate({(visit, target): through_means})
 
 
 def fit_sequential(designs: Mapping[int, Matrix], y: Matrix, observed: Mask, family: Family) -> Sequential:
@@ -142,8 +144,8 @@ class Augmentation:
             outcome[self._risk(visit), target] += self._drop(visit) * model.mean
         return outcome
 
-    def missing_model_rows(self, instruments: Array, mean: Matrix) -> Matrix:
-        """Account for the missingness models in sum_j instruments_j' g_j; `instruments` is (N, K, p)."""
+    def on_missing_models(self, instruments: Array, mean: Matrix) -> ByHand:
+        """Return how sum_j instruments_j' g_j depends on the missingness models; `instruments` is (N, K, p)."""
         pulls = instruments * (self.y - mean if self.predictions is None else self.y)[:, :, None]
         for (visit, target), model in self.predictions.models.items() if self.predictions else ():
             risk = self._risk(visit)
@@ -151,17 +153,17 @@ class Augmentation:
             pulls[risk, visit] -= term
             if visit:
                 pulls[risk, visit - 1] += term
-        return self.retention.propagate(pulls * self.retention.weights[:, :, None])
+        return ByHand(self.retention, pulls * self.retention.weights[:, :, None])
 
-    def outcome_model_rows(self, instruments: Array) -> Matrix:
-        """Account for the outcome models in the same sum."""
+    def on_outcome_models(self, instruments: Array) -> ByHand:
+        """Return how the same sum depends on the outcome models."""
         if self.predictions is None:
-            return np.zeros(instruments.shape[::2])
+            return ByHand(None, None)
         sensitivity = {
             (visit, target): instruments[self._risk(visit), target] * self._drop(visit)[:, None]
             for visit, target in self.predictions.models
         }
-        return self.predictions.propagate(sensitivity, instruments.shape[2])
+        return ByHand(self.predictions, sensitivity)
 
     def _risk(self, visit: int) -> Mask | slice:
         return at_risk(self.retention.observed, visit)

@@ -1,7 +1,4 @@
-"""Parametric models for the features of incomplete covariates, fitted to the complete rows.
-
-A law's parameters are the block "gamma", and its score the moments "impute".
-"""
+"""Parametric models for the features of incomplete covariates, fitted to the complete rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +11,7 @@ from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 from mdlmiss.working._conditional import pairs, products
 from mdlmiss.working._distributions import Distribution, TruncatedNormal
 
@@ -61,12 +59,14 @@ def _placed(x: Matrix, position: int, size: int) -> Matrix:
 
 def _on_donors(indices: Sequence[Index], donors: Mask, function: Callable[..., Outputs]) -> Part:
     rows = np.flatnonzero(donors)
-    return Part(["impute", "loglik"], [index.take(rows) for index in indices], function, rows)
+    return Part([Eqs.IMPUTE, Eqs.LOG_LIKELIHOOD], [index.take(rows) for index in indices], function, rows)
 
 
 def _maximise(part: Part, start: Vector, size: int) -> tuple[Vector, bool]:
-    system, converged = System([part], {"gamma": start}, size).maximise("loglik", ["impute"], ["gamma"])
-    return system.values["gamma"], converged
+    system, converged = System([part], {Params.IMPUTE: start}, size).maximise(
+        Eqs.LOG_LIKELIHOOD, [Eqs.IMPUTE], [Params.IMPUTE]
+    )
+    return system.values[Params.IMPUTE], converged
 
 
 def variable_law(
@@ -83,8 +83,8 @@ def variable_law(
     first = fit_glm(x, z, distribution.family, donors)
     two = distribution.spread_name is not None
     start = np.append(first.params, [distribution.start_spread(known, first.mean[donors])] if two else [])
-    indices = [Index("gamma", _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))]
-    indices += [scalar_index("gamma", len(x), 1.0, len(start) - 1, len(start))] if two else []
+    indices = [Index(Params.IMPUTE, _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))]
+    indices += [scalar_index(Params.IMPUTE, len(x), 1.0, len(start) - 1, len(start))] if two else []
 
     def both(eta: Vector, spread: Vector | None = None) -> tuple[Vector, Vector]:
         return eta, np.zeros(len(eta)) if spread is None else spread
@@ -94,7 +94,7 @@ def variable_law(
             by_eta, by_spread = distribution.scores(known, *both(*at))
             return np.column_stack([known_x * by_eta[:, None], *([by_spread] if two else [])])
 
-        return {"impute": rows, "loglik": lambda: distribution.log_density(known, *both(*at))[:, None]}
+        return {Eqs.IMPUTE: rows, Eqs.LOG_LIKELIHOOD: lambda: distribution.log_density(known, *both(*at))[:, None]}
 
     part = _on_donors(indices, donors, score)
     params, converged = _maximise(part, start, len(x)) if two else (start, first.converged and not first.separated)
@@ -206,7 +206,7 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     others, known_x = len(table) - 1, x[donors]
     size = others * x.shape[1]
     require_memory(3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels.")
-    indices = [Index("gamma", _placed(x, k * x.shape[1], size)) for k in range(others)]
+    indices = [Index(Params.IMPUTE, _placed(x, k * x.shape[1], size)) for k in range(others)]
     chosen = codes[:, None] == np.arange(len(table))
 
     def logits(values: Sequence[Vector]) -> Matrix:
@@ -215,8 +215,8 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     def score(*at: Vector) -> Outputs:
         logs = log_softmax(logits(at), axis=1)
         return {
-            "impute": lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(len(known_x), -1),
-            "loglik": lambda: logs[chosen][:, None],
+            Eqs.IMPUTE: lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(len(known_x), -1),
+            Eqs.LOG_LIKELIHOOD: lambda: logs[chosen][:, None],
         }
 
     part = _on_donors(indices, donors, score)
@@ -231,16 +231,16 @@ def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
     residuals = known - np.column_stack([fit.mean[donors] for fit in fits])
     params = np.concatenate([*(fit.params for fit in fits), products(residuals).mean(axis=0)])
     deviations = residuals.std(axis=0)
-    indices = [Index("gamma", _placed(x, m * x.shape[1], len(params)), deviations[m]) for m in range(count)]
+    indices = [Index(Params.IMPUTE, _placed(x, m * x.shape[1], len(params)), deviations[m]) for m in range(count)]
     indices += [
-        scalar_index("gamma", len(x), deviations[m] * deviations[n], position, len(params))
+        scalar_index(Params.IMPUTE, len(x), deviations[m] * deviations[n], position, len(params))
         for position, (m, n) in enumerate(pairs(count), start=count * x.shape[1])
     ]
 
     def score(*at: Vector) -> Outputs:
         left = known - np.column_stack(at[:count])
         blocks = [known_x * column[:, None] for column in left.T]
-        return {"impute": lambda: np.hstack([*blocks, products(left) - np.column_stack(at[count:])])}
+        return {Eqs.IMPUTE: lambda: np.hstack([*blocks, products(left) - np.column_stack(at[count:])])}
 
     def at(*values: Vector) -> Gaussian:
         cov = np.empty((len(x), count, count))

@@ -9,6 +9,7 @@ import mdlmiss as mm
 from mdlmiss._records import Report
 from mdlmiss.estimators.two_phase import _outcome
 from mdlmiss.estimators.two_phase._moments import setting
+from mdlmiss.working._blocks import Eqs, Params
 from tests.support import draw, numerical_jacobian, stacked_errors
 
 CUTS = [-0.44, 2.45]
@@ -186,7 +187,7 @@ def test_remaining_methods_on_strata(method, moments, free, known):
 def test_el_with_a_logistic_design_uses_the_span_of_the_thesis_moments():
     plain = Plain("logistic")
     system = setting(plain.fit("el")._spec, Report(), known="score").system
-    view = system.view(["s1", "selection", "s2"], ["beta"])
+    view = system.view([Eqs.CONDITIONAL, Eqs.SELECTION, Eqs.CONDITIONAL_SELECTION], [Params.MODEL])
     ours, beta = view.rows(view.start), np.append(view.start[:3], np.exp(view.start[3]))
     thesis = plain.system(["s1", "s_pi", "s2"], ["beta"])[0](beta)
     assert ours.shape == thesis.shape
@@ -195,12 +196,13 @@ def test_el_with_a_logistic_design_uses_the_span_of_the_thesis_moments():
 
 def test_scores_and_jacobians_match_numerical_derivatives(plain):
     system = setting(plain.fit("el5")._spec, Report(), known="estimate", auxiliary=True).system
-    likelihood, s1 = system.view(["loglik"], ["beta"]), system.view(["s1"], ["beta"])
+    likelihood, s1 = (system.view([name], [Params.MODEL]) for name in (Eqs.LOG_LIKELIHOOD, Eqs.CONDITIONAL))
     beta = s1.start + 0.1
     assert_allclose(s1.rows(beta), numerical_jacobian(likelihood.rows, beta)[:, 0], atol=1e-7)
 
-    spread = ["spread"] if plain.case == "tails" else []
-    view = system.view(["s1", "s2", "sw", "selection", "auxiliary", *spread, "u"], ["beta", "alpha", "theta", "tau"])
+    spread = [Eqs.AUXILIARY_SPREAD] if plain.case == "tails" else []
+    design = [Eqs.CONDITIONAL, Eqs.CONDITIONAL_SELECTION, Eqs.SCOTT_WILD, Eqs.SELECTION]
+    view = system.view([*design, Eqs.AUXILIARY, *spread, Eqs.AUXILIARY_GIVEN_SELECTION], list(system.values))
     at, rng = view.start * 1.05, np.random.default_rng(0)
     expected = numerical_jacobian(view.rows, at)
     weights, direction = rng.random(len(expected)), rng.normal(size=expected.shape[1])

@@ -29,6 +29,8 @@ from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._system import Index, Outputs, Part, System
 from mdlmiss.numerics._types import Vector
 from mdlmiss.numerics.smoothing._smoother import Smoother
+from mdlmiss.working._accounting import ByHand, accounted
+from mdlmiss.working._blocks import Eqs, Params
 from mdlmiss.working._conditional import corrected_regressions
 from mdlmiss.working._probability import Probability
 
@@ -59,9 +61,7 @@ def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
 
 def _conclude(spec: Spec, solution: Solution, probability: Probability | None = None) -> Estimate:
     rows, surprise = solution.equations.rows(solution.params)
-    rows += solution.smoothing_rows
-    if probability is not None:
-        rows += probability.propagate(-surprise)
+    rows = accounted(rows + solution.smoothing_rows, ByHand(probability, -surprise))
     pinned = {} if solution.bandwidth is None else {"bandwidth": solution.bandwidth}
     influence = influence_rows(solution.information, rows)
     return conclude(spec, solution.params, influence, solution.converged, solution.equations.weights, pinned=pinned)
@@ -133,23 +133,24 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     score, model = expected_score(with_log_count(spec), report, separated, raw=False), probability.model
     start = fit_glm(spec.filled, spec.y, spec.family, probability.weights)
     check_glm(report, start, "the weighted complete-case fit")
-    values, parts, plugged = (
-        {"beta": start.params, "gamma": score.law.params},
+    values, parts, held = (
+        {Params.MODEL: start.params, Params.IMPUTE: score.law.params},
         [score.law.part],
-        {"gamma": "impute"},
+        [Params.IMPUTE],
     )
     indices = list(score.indices)
     if model is not None:
-        values["alpha"], plugged["alpha"] = model.params, "missing"
-        parts.append(glm_part("missing", "alpha", model))
-        indices.append(Index("alpha", model.x))
+        values[Params.MISSING] = model.params
+        held.append(Params.MISSING)
+        parts.append(glm_part(Eqs.MISSING, Params.MISSING, model))
+        indices.append(Index(Params.MISSING, model.x))
 
     def moments(*at: Vector) -> Outputs:
         actual, expected = score.coefficients(at[: len(score.indices)])
         prob = probability.values if model is None else np.where(model.used, model.family.link.mean(at[-1]), 1.0)
         weights = np.divide(1.0, prob, out=np.zeros(len(prob)), where=complete)[:, None]
-        return {"main": lambda: separated.combine(expected + weights * (actual - expected))}
+        return {Eqs.MAIN: lambda: separated.combine(expected + weights * (actual - expected))}
 
-    system = System([*parts, Part(["main"], indices, moments)], values, len(spec.y), spec.clusters)
-    estimate = by_root(spec, system, ["main"], ["beta"], plugged, probability.weights)
+    system = System([*parts, Part([Eqs.MAIN], indices, moments)], values, len(spec.y), spec.clusters)
+    estimate = by_root(spec, system, [Eqs.MAIN], [Params.MODEL], held, probability.weights)
     return replace(estimate, converged=estimate.converged and not start.separated)

@@ -21,6 +21,7 @@ from mdlmiss.numerics._linalg import columns, full_rank_columns
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Index, System
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 from mdlmiss.working._conditional import pairs
 from mdlmiss.working._distributions import DISTRIBUTIONS, hermite
 from mdlmiss.working._laws import Gaussian, Law, Nodes, normal_law, pattern_law, variable_law
@@ -120,7 +121,9 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     _record(spec, report, separated, design, law, name, names)
     scale = index_scale(spec.family, spec.y)
     sizes = [1.0, *np.abs(separated.features[complete]).mean(axis=0)]
-    indices = [Index("beta", loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)]
+    indices = [
+        Index(Params.MODEL, loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)
+    ]
     basis = columns([complete, *separated.features.T])
     return ExpectedScore(spec.family, spec.y, basis, law, [*indices, *law.indices], _limits(spec))
 
@@ -194,11 +197,11 @@ def _variable_law(spec: Spec, separated: Separated, design: Design, family: str)
 def _record(
     spec: Spec, report: Report, separated: Separated, design: Design, law: Law, kind: str, names: list[str]
 ) -> None:
-    system = System([law.part], {"gamma": law.params}, len(spec.y), spec.clusters)
+    system = System([law.part], {Params.IMPUTE: law.params}, len(spec.y), spec.clusters)
     description = f"{kind} for {quoted(separated.hidden)}: {design.formula}"
 
     def cov() -> Matrix:
-        return sandwich(system.influence(["impute"], ["gamma"]))
+        return sandwich(system.influence([Eqs.IMPUTE], [Params.IMPUTE]))
 
     report.working.append(
         Fitted(

@@ -1,11 +1,9 @@
 """Improving on complete cases when missingness depends on the covariate's own value but not on the outcome.
 
-With U the regression's score and E the expectation given (y, x, R = 1) under the covariate model, the
-blocks of moments are "cc": R U; "use": pi E(U), Che (2020), eq. (2.9); "v": -(R - pi) E(U), eq. (2.3);
-and the scores "missing", "impute" and "auxiliary".
+E(U) is the expectation of the score given (y, x, R = 1), under the covariate model.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +25,7 @@ from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._sandwich import residual_after, sum_by
 from mdlmiss.numerics._system import Index, Outputs, Part, System
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 
 _FALSE_ALARMS = 0.01
 
@@ -43,17 +42,19 @@ class _Setting:
         essential: list[str],
         extra: list[str],
         free: list[str],
-        plugged: Mapping[str, str] | None = None,
+        held: Sequence[str] = (),
     ) -> Estimate:
-        if "use" in extra and self.spec.entangled:
+        if Eqs.EXPECTED in extra and self.spec.entangled:
             self.report.warn(
                 f"The model has an interaction or curvature in {quoted(self.spec.entangled)}. Unless the covariate "
                 "model follows it exactly, this method pulls such terms towards 0 and understates their errors. "
                 "method='acc2' does not."
             )
         if self.spec.auxiliary is not None:
-            essential, free = [*essential, "auxiliary"], [*free, "theta"]
-        return by_el(self.spec, self.report, self.system, ["cc", *essential], extra, ["beta", *free], plugged)
+            essential, free = [*essential, Eqs.AUXILIARY], [*free, Params.AUXILIARY]
+        return by_el(
+            self.spec, self.report, self.system, [Eqs.COMPLETE_CASE, *essential], extra, [Params.MODEL, *free], held
+        )
 
 
 def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report], Estimate]:
@@ -79,17 +80,21 @@ def _method(estimator: Callable[[_Setting], Estimate]) -> Callable[[Spec, Report
             actual, expected = score.coefficients(at)
             prob, seen = missing.family.link.mean(logit)[:, None], complete[:, None]
             return {
-                "cc": lambda: separated.combine(actual),
-                "use": lambda: separated.combine(prob * expected),
-                "v": lambda: separated.combine((prob - seen) * expected),
-                "acc": lambda: separated.combine(actual + (prob - seen) * expected),
+                Eqs.COMPLETE_CASE: lambda: separated.combine(actual),
+                Eqs.EXPECTED: lambda: separated.combine(prob * expected),
+                Eqs.AUGMENTATION: lambda: separated.combine((prob - seen) * expected),
+                Eqs.MAIN: lambda: separated.combine(actual + (prob - seen) * expected),
             }
 
-        main = Part(["cc", "use", "v", "acc"], [Index("alpha", missing.x), *score.indices], moments)
-        parts = [main, glm_part("missing", "alpha", missing), score.law.part]
-        values = {"beta": cases.params, "alpha": missing.params, "gamma": score.law.params}
+        main = Part(
+            [Eqs.COMPLETE_CASE, Eqs.EXPECTED, Eqs.AUGMENTATION, Eqs.MAIN],
+            [Index(Params.MISSING, missing.x), *score.indices],
+            moments,
+        )
+        parts = [main, glm_part(Eqs.MISSING, Params.MISSING, missing), score.law.part]
+        values = {Params.MODEL: cases.params, Params.MISSING: missing.params, Params.IMPUTE: score.law.params}
         if spec.auxiliary is not None:
-            part, values["theta"] = _auxiliary(spec, report, separated.loadings[0])
+            part, values[Params.AUXILIARY] = _auxiliary(spec, report, separated.loadings[0])
             parts.append(part)
         estimate = estimator(_Setting(spec, report, System(parts, values, len(spec.y), spec.clusters), missing))
         _compare(spec, report, estimate, cases)
@@ -122,7 +127,7 @@ def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vect
         instruments = instruments[:, full_rank_columns(instruments, 1e-10)]
         if instruments.shape[1] > len(design.names):
             report.notes.append("The auxiliary model for the outcome's mean must be right too.")
-            return glm_part("auxiliary", "theta", model, instruments), model.params
+            return glm_part(Eqs.AUXILIARY, Params.AUXILIARY, model, instruments), model.params
     raise MdlmissError("The auxiliary= model is saturated, so it restricts nothing and adds no information. Remove it.")
 
 
@@ -152,7 +157,7 @@ def _compare(spec: Spec, report: Report, estimate: Estimate, cases: Glm) -> None
         )
 
 
-_FITTED_APART = {"alpha": "missing", "gamma": "impute"}
+_FITTED_APART = (Params.MISSING, Params.IMPUTE)
 
 
 @_method
@@ -162,17 +167,17 @@ def el(at: _Setting) -> Estimate:
     Logistic models for a binary outcome and a binary covariate can be two views of one table. Their scores
     are then dependent, and cannot identify both sets of parameters, so the covariate model is held fixed.
     """
-    scores = replace(at.system, clusters=None).view(["cc", "impute"], ["beta"])
+    scores = replace(at.system, clusters=None).view([Eqs.COMPLETE_CASE, Eqs.IMPUTE], [Params.MODEL])
     if not full_rank_columns(scores.rows(scores.start), 1e-10).all():
         at.report.notes.append("The covariate model's score repeats the regression's, so that model is held fixed.")
-        return at.el(["missing"], ["use"], ["alpha"], {"gamma": "impute"})
-    return at.el(["missing", "impute"], ["use"], ["alpha", "gamma"])
+        return at.el([Eqs.MISSING], [Eqs.EXPECTED], [Params.MISSING], [Params.IMPUTE])
+    return at.el([Eqs.MISSING, Eqs.IMPUTE], [Eqs.EXPECTED], [Params.MISSING, Params.IMPUTE])
 
 
 @_method
 def el2(at: _Setting) -> Estimate:
-    """Eq. (2.9) without the covariate model's score, so that "use" alone must identify that model."""
-    needed, available = len(at.system.values["gamma"]), len(at.system.values["beta"])
+    """Eq. (2.9) without the covariate model's score, so that pi E(U) alone must identify that model."""
+    needed, available = len(at.system.values[Params.IMPUTE]), len(at.system.values[Params.MODEL])
     if needed >= available:
         raise MdlmissError(
             "'el2' is not identified, or gains nothing on complete cases: "
@@ -180,7 +185,7 @@ def el2(at: _Setting) -> Estimate:
             f"and must have fewer than the model's {available}. Give impute= fewer terms, or use method='el'."
         )
     try:
-        return at.el(["missing", "use"], [], ["alpha", "gamma"])
+        return at.el([Eqs.MISSING, Eqs.EXPECTED], [], [Params.MISSING, Params.IMPUTE])
     except MdlmissError as error:
         raise MdlmissError(
             "'el2' is not identified here: without its score, the covariate model has no estimate. Give impute= "
@@ -191,25 +196,25 @@ def el2(at: _Setting) -> Estimate:
 @_method
 def pseudo_el(at: _Setting) -> Estimate:
     """Section 2.7: R U and pi E(U), with the working models held at their estimates."""
-    return at.el([], ["use"], [], _FITTED_APART)
+    return at.el([], [Eqs.EXPECTED], [], _FITTED_APART)
 
 
 @_method
 def xz1(at: _Setting) -> Estimate:
     """Eq. (2.5)."""
-    return at.el([], ["v"], [], _FITTED_APART)
+    return at.el([], [Eqs.AUGMENTATION], [], _FITTED_APART)
 
 
 @_method
 def xz2(at: _Setting) -> Estimate:
     """Eq. (2.6)."""
-    return at.el(["missing"], ["v"], ["alpha"], {"gamma": "impute"})
+    return at.el([Eqs.MISSING], [Eqs.AUGMENTATION], [Params.MISSING], [Params.IMPUTE])
 
 
 @_method
 def acc(at: _Setting) -> Estimate:
     """Eq. (2.3): sum R U - (R - pi) E(U) = 0."""
-    return by_root(at.spec, at.system, ["acc"], ["beta"], _FITTED_APART)
+    return by_root(at.spec, at.system, [Eqs.MAIN], [Params.MODEL], _FITTED_APART)
 
 
 @_method
@@ -219,16 +224,18 @@ def acc2(at: _Setting) -> Estimate:
     k = (R - pi) times the residual of -E(U) on the missingness model's regressors, weighted by pi (1 - pi).
     """
     rowwise, missing = replace(at.system, clusters=None), at.missing
-    beta, prob = rowwise.values["beta"], missing.mean[:, None]
+    beta, prob = rowwise.values[Params.MODEL], missing.mean[:, None]
     root = np.sqrt(np.maximum(prob * (1 - prob), 1e-300))
-    phi = -rowwise.view(["use"], ["beta"]).rows(beta) / prob
+    phi = -rowwise.view([Eqs.EXPECTED], [Params.MODEL]).rows(beta) / prob
     left = residual_after(root * phi, root * missing.x * missing.gain[:, None])
     informative = np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(root * phi, axis=0)
     k = (missing.y[:, None] - prob) * left[:, informative] / root
-    scores = rowwise.view(["cc"], ["beta"]).rows(beta)
+    scores = rowwise.view([Eqs.COMPLETE_CASE], [Params.MODEL]).rows(beta)
     shift = residual_after(scores, k) - scores
-    system = replace(at.system, parts=[*at.system.parts, Part(["cc"], [], lambda: {"cc": lambda: shift})])
-    return by_root(at.spec, system, ["cc"], ["beta"])
+    system = replace(
+        at.system, parts=[*at.system.parts, Part([Eqs.COMPLETE_CASE], [], lambda: {Eqs.COMPLETE_CASE: lambda: shift})]
+    )
+    return by_root(at.spec, system, [Eqs.COMPLETE_CASE], [Params.MODEL])
 
 
 def cc(spec: Spec, report: Report) -> Estimate:

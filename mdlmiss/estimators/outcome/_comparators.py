@@ -3,7 +3,7 @@
 With U = x (y - mu) and its prediction s = x (h - mu), each combines R U / pi and (R - pi) s / pi.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
 from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,14 @@ class _Setting:
                 "augmentation to work with. Give surrogate= or impute=, or use method='aipw'."
             )
         scale = index_scale(spec.family, spec.y)
-        self.values = {"beta": self.pilot.params, "gamma": self.impute.params}
-        self.indices = [Index("beta", self.x, scale), Index("gamma", self.impute.x, scale)]
-        self.parts, self.plugged = [glm_part("impute", "gamma", self.impute)], {"gamma": "impute"}
+        self.values = {Params.MODEL: self.pilot.params, Params.IMPUTE: self.impute.params}
+        self.indices = [Index(Params.MODEL, self.x, scale), Index(Params.IMPUTE, self.impute.x, scale)]
+        self.parts, self.held = [glm_part(Eqs.IMPUTE, Params.IMPUTE, self.impute)], [Params.IMPUTE]
         if (model := self.probability.model) is not None:
-            self.values["alpha"], self.plugged["alpha"] = model.params, "missing"
-            self.indices.append(Index("alpha", model.x))
-            self.parts.append(glm_part("missing", "alpha", model))
+            self.values[Params.MISSING] = model.params
+            self.held.append(Params.MISSING)
+            self.indices.append(Index(Params.MISSING, model.x))
+            self.parts.append(glm_part(Eqs.MISSING, Params.MISSING, model))
 
     def terms(self, eta: Vector, predictor: Vector, logit: Vector | None = None) -> _Terms:
         family, model = self.spec.family, self.probability.model
@@ -73,12 +75,12 @@ class _Setting:
         return self.terms(*(index.design @ self.values[index.block] for index in self.indices))
 
     def system(
-        self, outputs: list[str], function: Callable[..., Outputs], more: list[Index], **values: Vector
+        self, outputs: list[str], function: Callable[..., Outputs], more: list[Index], values: Mapping[str, Vector]
     ) -> System:
         """Add a part whose function takes the terms, and then the values of the further indices."""
         own = len(self.indices)
         part = Part(outputs, [*self.indices, *more], lambda *v: function(self.terms(*v[:own]), *v[own:]))
-        return System([*self.parts, part], self.values | values, len(self.x), self.spec.clusters)
+        return System([*self.parts, part], {**self.values, **values}, len(self.x), self.spec.clusters)
 
     def times_x(self, factor: Vector) -> Matrix:
         return self.x * factor[:, None]
@@ -92,9 +94,11 @@ def qzl(spec: Spec, report: Report) -> Estimate:
 
     def moments(t: _Terms) -> Outputs:
         augmentation = np.where(at.certain, 0.0, (at.seen / t.prob - 1) * t.predicted)
-        return {"both": lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x(augmentation)])}
+        return {Eqs.MAIN: lambda: np.hstack([at.times_x(t.actual / t.prob), at.times_x(augmentation)])}
 
-    return by_el(spec, report, at.system(["both"], moments, []), ["both"], [], ["beta"], at.plugged, at.weights)
+    return by_el(
+        spec, report, at.system([Eqs.MAIN], moments, [], {}), [Eqs.MAIN], [], [Params.MODEL], at.held, at.weights
+    )
 
 
 def clq(spec: Spec, report: Report) -> Estimate:
@@ -106,7 +110,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
     at = _Setting(spec, report)
     if at.trivial:
         return at.pilot
-    at.values["beta"] = first = fit_glm(at.x, at.y, spec.family, at.weights).params
+    at.values[Params.MODEL] = first = fit_glm(at.x, at.y, spec.family, at.weights).params
     start = at.times_x(at.at_start().predicted)
 
     def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:
@@ -119,19 +123,30 @@ def clq(spec: Spec, report: Report) -> Estimate:
             centred * absent[:, None],
         ]
         return {
-            "all": lambda: np.hstack(blocks),
-            "ipw": lambda: at.times_x(at.seen * pull(spec.family, at.y, eta) / t.prob),
+            Eqs.MAIN: lambda: np.hstack(blocks),
+            Eqs.PRELIMINARY: lambda: at.times_x(at.seen * pull(spec.family, at.y, eta) / t.prob),
         }
 
-    means = [scalar_index("mean", len(start), size, k, start.shape[1]) for k, size in enumerate(start.std(axis=0))]
+    means = [
+        scalar_index(Params.PREDICTED_MEAN, len(start), size, k, start.shape[1])
+        for k, size in enumerate(start.std(axis=0))
+    ]
     system = at.system(
-        ["all", "ipw"],
+        [Eqs.MAIN, Eqs.PRELIMINARY],
         moments,
-        [replace(at.indices[0], block="first"), *means],
-        first=first,
-        mean=start.mean(axis=0),
+        [replace(at.indices[0], block=Params.PRELIMINARY), *means],
+        {Params.PRELIMINARY: first, Params.PREDICTED_MEAN: start.mean(axis=0)},
     )
-    return by_el(spec, report, system, ["all"], [], ["beta", "mean"], at.plugged | {"first": "ipw"}, at.weights)
+    return by_el(
+        spec,
+        report,
+        system,
+        [Eqs.MAIN],
+        [],
+        [Params.MODEL, Params.PREDICTED_MEAN],
+        [*at.held, Params.PRELIMINARY],
+        at.weights,
+    )
 
 
 def han(spec: Spec, report: Report) -> Estimate:
@@ -152,10 +167,12 @@ def han(spec: Spec, report: Report) -> Estimate:
         fitted = np.column_stack(mixed) * t.predicted[:, None]
         left = (at.times_x(t.actual) - fitted) * (at.seen * (1 - t.prob) / t.prob**2 * t.predicted)[:, None]
         return {
-            "main": lambda: at.times_x(t.actual / t.prob) - fitted * (at.seen / t.prob - 1)[:, None],
-            "projection": lambda: (left[:, :, None] * basis[:, None, :]).reshape(len(x), -1),
+            Eqs.MAIN: lambda: at.times_x(t.actual / t.prob) - fitted * (at.seen / t.prob - 1)[:, None],
+            Eqs.PROJECTION: lambda: (left[:, :, None] * basis[:, None, :]).reshape(len(x), -1),
         }
 
-    rows = [Index(f"c{k}", basis, float(np.abs(x[:, k]).mean())) for k in range(count)]
-    system = at.system(["main", "projection"], moments, rows, **{f"c{k}": start[k] for k in range(count)})
-    return by_root(spec, system, ["main", "projection"], ["beta", *(row.block for row in rows)], at.plugged, at.weights)
+    rows = [Index(f"{Params.PROJECTION}{k}", basis, float(np.abs(x[:, k]).mean())) for k in range(count)]
+    system = at.system([Eqs.MAIN, Eqs.PROJECTION], moments, rows, {row.block: start[k] for k, row in enumerate(rows)})
+    return by_root(
+        spec, system, [Eqs.MAIN, Eqs.PROJECTION], [Params.MODEL, *(row.block for row in rows)], at.held, at.weights
+    )

@@ -21,6 +21,7 @@ from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.numerics.smoothing._plug_in import plug_in_bandwidth
 from mdlmiss.numerics.smoothing._sums import KERNELS
+from mdlmiss.working._accounting import ByHand, accounted
 from mdlmiss.working._conditional import Neighbours, corrected_regressions
 from mdlmiss.working._probability import Probability
 
@@ -88,7 +89,7 @@ def _weighted(spec: Spec, report: Report, probability: Probability, limits: tupl
     instruments = left[:, :-1] * weights[:, None]
     instruments[used] -= smoother.transpose(instruments[used])
     rows = instruments * errors[:, None]
-    influence = influence_rows(information, rows + probability.propagate(-rows))
+    influence = influence_rows(information, accounted(rows, ByHand(probability, -rows)))
     curve = SmoothCurve(
         window, z, x, spec.y, weights, params, errors, influence, spec.clusters, probability, errors, limits
     )
@@ -155,7 +156,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     params = equations.params
     rows, surprise = equations.rows(params)
     errors = equations.y - (x - trend[:, :-1]) @ params
-    rows += equations.smoothing_rows(params) + probability.propagate(-surprise * ~capped[:, None])
+    rows = accounted(rows + equations.smoothing_rows(params), ByHand(probability, -surprise * ~capped[:, None]))
     rows -= smoother.transpose(x - trend[:, :-1]) * errors[:, None]
     influence = influence_rows(equations.information, rows)
     errors /= np.sqrt(1 - own)

@@ -12,6 +12,7 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._sandwich import score_statistic, sum_by
 from mdlmiss.numerics._system import Part, System
+from mdlmiss.working._blocks import Eqs, Params
 from mdlmiss.working._lack_of_fit import standardised
 
 _ROWS_PER_TERM = 10
@@ -44,13 +45,15 @@ def _count_test(spec: Spec, system: System, selection: Selection) -> list[float]
     """Test that the selected rows predict how many rows of phase 1 have outcomes that are never selected."""
     if selection.skipped is None or not selection.skipped.any():
         return []
-    counted = Part(["skipped"], [], lambda: {"skipped": lambda: -1.0 * np.c_[selection.skipped]})
+    counted = Part([Eqs.SKIPPED], [], lambda: {Eqs.SKIPPED: lambda: -1.0 * np.c_[selection.skipped]})
     system = replace(system, parts=[*system.parts, counted])
-    plugged = {"beta": "s1"} | ({"alpha": "selection"} if len(selection.alpha) and not selection.known else {})
-    rows = system.view(["skipped"], ["beta"]).rows(system.values["beta"])
+    plugged = {Params.MODEL: Eqs.CONDITIONAL} | (
+        {Params.SELECTION: Eqs.SELECTION} if len(selection.alpha) and not selection.known else {}
+    )
+    rows = system.view([Eqs.SKIPPED], [Params.MODEL]).rows(system.values[Params.MODEL])
     if not np.isfinite(rows).all():
         return [0.0]
-    variance = ((rows + system.plug_in_rows(["skipped"], plugged)) ** 2).sum()
+    variance = ((rows + system.plug_in_rows([Eqs.SKIPPED], plugged)) ** 2).sum()
     return [float(chdtrc(1, rows.sum() ** 2 / variance))]
 
 
@@ -62,9 +65,9 @@ def _smooth_test(spec: Spec, system: System, selection: Selection) -> float:
     no outlier decides it.
     """
     selected = spec.complete
-    x, y, beta = spec.design.matrix[selected], spec.y[selected], system.values["beta"]
+    x, y, beta = spec.design.matrix[selected], spec.y[selected], system.values[Params.MODEL]
     eta, sigma = x @ beta[: x.shape[1]], np.full(len(y), np.exp(beta[x.shape[1] :].sum()))
-    view = replace(system, clusters=None).view(["s1", "residual"], ["beta"])
+    view = replace(system, clusters=None).view([Eqs.CONDITIONAL, Eqs.RESIDUAL], [Params.MODEL])
     scores = view.rows(view.start)[selected]
     own, along = standardised(x), standardised(eta[:, None])
     curves = np.hstack([along**2, along**3, own**2])

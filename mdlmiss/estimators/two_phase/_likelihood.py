@@ -9,6 +9,7 @@ from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._system import Index, Outputs, Part, scalar_index
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 
 
 @dataclass(frozen=True)
@@ -38,23 +39,21 @@ def _conditioned(selection: Selection, eta: Vector, sigma: Vector, prob: Matrix)
 def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Part:
     """Return the moments of the selected rows.
 
-    "loglik" is log f_c but for a term free of beta; "s1" is its score for beta and log sigma, and "s2" and
-    "sw" are the design's: Che (2020), eqs. (3.1) to (3.4). With h = a (y - m(a' theta)), "u" is
-    E(h / pi | covariates, selected), eq. (4.3). Where some outcomes cannot be selected, m is replaced by the
-    auxiliary model's mean over the others, which makes it the v of eq. (4.12). "residual" is the score for a
-    row's own linear predictor, and "skipped" the number of rows with such outcomes that it stands for.
+    The log-likelihood is log f_c but for a term free of beta. With h = a (y - m(a' theta)), u is
+    E(h / pi | covariates, selected): Che (2020), eq. (4.3). Where some outcomes cannot be selected, m is replaced by
+    the auxiliary model's mean over the others, which makes it the v of eq. (4.12).
     """
     rows = np.flatnonzero(spec.complete)
     x, y, normal = spec.design.matrix[rows], spec.y[rows], spec.family.name == "gaussian"
     scale = float(spec.y.std()) if normal else 1.0
     padded = np.column_stack([x, np.zeros((len(rows), int(normal)))])
-    last = scalar_index("beta", len(rows), 1.0, x.shape[1], x.shape[1] + 1)
-    indices = [Index("beta", padded, scale), last if normal else Index("beta", x[:, :0])]
+    last = scalar_index(Params.MODEL, len(rows), 1.0, x.shape[1], x.shape[1] + 1)
+    indices = [Index(Params.MODEL, padded, scale), last if normal else Index(Params.MODEL, x[:, :0])]
     a = None if auxiliary is None else auxiliary[rows]
     if a is not None:
         indices += [
-            Index("theta", a, scale),
-            Index("tau", np.ones((len(rows), int(normal and selection.has_zeros)))),
+            Index(Params.AUXILIARY, a, scale),
+            Index(Params.AUXILIARY_SPREAD, np.ones((len(rows), int(normal and selection.has_zeros)))),
         ]
     count = len(indices)
 
@@ -86,22 +85,44 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
         def skipped() -> Matrix:
             return (np.exp(-given.log_selected) - given.ratio.sum(axis=1))[:, None]
 
-        own = {"s1": s1, "residual": residual, "loglik": loglik, "u": u, "skipped": skipped}
+        own = {
+            Eqs.CONDITIONAL: s1,
+            Eqs.RESIDUAL: residual,
+            Eqs.LOG_LIKELIHOOD: loglik,
+            Eqs.AUXILIARY_GIVEN_SELECTION: u,
+            Eqs.SKIPPED: skipped,
+        }
         return {**own, **selection.scores(design, given.ratio)}
 
-    return Part(["s1", "residual", "loglik", "u", "skipped", "s2", "sw"], [*indices, *selection.indices], moments, rows)
+    return Part(
+        [
+            Eqs.CONDITIONAL,
+            Eqs.RESIDUAL,
+            Eqs.LOG_LIKELIHOOD,
+            Eqs.AUXILIARY_GIVEN_SELECTION,
+            Eqs.SKIPPED,
+            Eqs.CONDITIONAL_SELECTION,
+            Eqs.SCOTT_WILD,
+        ],
+        [*indices, *selection.indices],
+        moments,
+        rows,
+    )
 
 
 def auxiliary_scores(spec: Spec, a: Matrix, spreads: int) -> Part:
-    """Return "auxiliary", h in every row, and "spread", the score of that model's log sigma "tau" if it has one."""
+    """Return h in every row, and the score of that model's log sigma if it has one."""
     normal = spec.family.name == "gaussian"
 
     def moments(predictor: Vector, spread: Vector) -> Outputs:
         residual = (spec.y - (predictor if normal else expit(predictor)))[:, None]
         return {
-            "auxiliary": lambda: a * residual,
-            "spread": lambda: (residual * np.exp(-spread)[:, None]) ** 2 - 1,
+            Eqs.AUXILIARY: lambda: a * residual,
+            Eqs.AUXILIARY_SPREAD: lambda: (residual * np.exp(-spread)[:, None]) ** 2 - 1,
         }
 
-    indices = [Index("theta", a, float(spec.y.std())), Index("tau", np.ones((len(a), spreads)))]
-    return Part(["auxiliary", "spread"], indices, moments)
+    indices = [
+        Index(Params.AUXILIARY, a, float(spec.y.std())),
+        Index(Params.AUXILIARY_SPREAD, np.ones((len(a), spreads))),
+    ]
+    return Part([Eqs.AUXILIARY, Eqs.AUXILIARY_SPREAD], indices, moments)

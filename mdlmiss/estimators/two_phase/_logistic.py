@@ -20,6 +20,7 @@ from mdlmiss.numerics._linalg import triangular_factor
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._system import Index, Outputs, Part, scalar_index
 from mdlmiss.numerics._types import Array, Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 from mdlmiss.working._distributions import hermite
 
 _NODES = (24, 48, 96, 192)
@@ -106,7 +107,7 @@ def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
     else:
         points, log_weights, terms = _quadrature(spec, report, design, model)
     terms = terms @ basis
-    indices = [scalar_index("alpha", len(own), 1.0, k, len(root)) for k in range(len(root))]
+    indices = [scalar_index(Params.SELECTION, len(own), 1.0, k, len(root)) for k in range(len(root))]
 
     def probabilities(values: Sequence[Vector]) -> Matrix:
         return expit(terms @ np.array([value[0] for value in values]))
@@ -124,13 +125,16 @@ def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
         # The elements of s2 become collinear wherever a term of the selection model has no effect, as every
         # term of a post-stratification has at the truth. The empirical likelihood is singular there. With the
         # derivative held at the fitted alpha, s2 still has mean 0, and keeps its rank as alpha moves.
-        return {"s2": lambda: centred(values, ratio, fitted), "sw": lambda: -centred(values, ratio, values)}
+        return {
+            Eqs.CONDITIONAL_SELECTION: lambda: centred(values, ratio, fitted),
+            Eqs.SCOTT_WILD: lambda: -centred(values, ratio, values),
+        }
 
     def phase_one(logit: Vector) -> Outputs:
         # s2 is only ever used beside this score, so subtracting it changes no estimate. It does set the scale
         # on which a combination of s2 that is mere sampling error shows as negligible, and is dropped.
         rows = everyone * (selected - expit(logit))[:, None]
-        return {"selection": lambda: rows, "sw": lambda: rows, "s2": lambda: -rows}
+        return {Eqs.SELECTION: lambda: rows, Eqs.SCOTT_WILD: lambda: rows, Eqs.CONDITIONAL_SELECTION: lambda: -rows}
 
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         return _outcome.levels(eta) if binary else _outcome.nodes(eta, sigma, points, log_weights)
@@ -140,5 +144,7 @@ def logistic(spec: Spec, report: Report, formula: Formula) -> Selection:
         ends = np.pad((points[:, 1:] + points[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
         return _outcome.ranks(spec.y[selected], eta, sigma, ends, probabilities(fitted))
 
-    part = Part(["selection", "sw", "s2"], [Index("alpha", everyone)], phase_one)
+    part = Part(
+        [Eqs.SELECTION, Eqs.SCOTT_WILD, Eqs.CONDITIONAL_SELECTION], [Index(Params.SELECTION, everyone)], phase_one
+    )
     return Selection(root @ model.params, model.mean, True, pieces, indices, probabilities, scores, ranks, part)

@@ -1,6 +1,6 @@
 """The system of moments that the likelihood methods share, and the warnings that they share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,8 +25,13 @@ from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._sandwich import score_statistic, sum_by
 from mdlmiss.numerics._system import System
 from mdlmiss.numerics._types import Vector
+from mdlmiss.working._blocks import Eqs, Params
 
-_OWNED = {"alpha": ("selection", "s2", "sw"), "theta": ("auxiliary", "u"), "tau": ("spread",)}
+_OWNED = {
+    Params.SELECTION: (Eqs.SELECTION, Eqs.CONDITIONAL_SELECTION, Eqs.SCOTT_WILD),
+    Params.AUXILIARY: (Eqs.AUXILIARY, Eqs.AUXILIARY_GIVEN_SELECTION),
+    Params.AUXILIARY_SPREAD: (Eqs.AUXILIARY_SPREAD,),
+}
 
 
 @dataclass(frozen=True)
@@ -40,20 +45,20 @@ class Setting:
     separated: bool
 
     def fit(
-        self, moments: list[str], free: list[str], plugged: Mapping[str, str] | None = None, *, el: bool = True
+        self, moments: Sequence[str], free: Sequence[str], held: Sequence[str] = (), *, el: bool = True
     ) -> Estimate:
         """Add these `moments` and `free` blocks to s1 and beta. A block that is empty drops out, with its moments."""
         empty = [block for block in _OWNED if not len(self.system.values.get(block, ()))]
-        moments = ["s1", *(name for name in moments if not any(name in _OWNED[block] for block in empty))]
-        free = ["beta", *(block for block in free if block not in empty)]
-        plugged = {block: score for block, score in (plugged or {}).items() if block not in empty}
+        moments = [Eqs.CONDITIONAL, *(name for name in moments if not any(name in _OWNED[block] for block in empty))]
+        free = [Params.MODEL, *(block for block in free if block not in empty)]
+        held = [block for block in held if block not in empty]
         with np.errstate(all="ignore"):
             if el:
-                extra = [name for name in moments if name in ("u", "s2")]
+                extra = [name for name in moments if name in (Eqs.AUXILIARY_GIVEN_SELECTION, Eqs.CONDITIONAL_SELECTION)]
                 essential = [name for name in moments if name not in extra]
-                estimate = by_el(self.spec, self.report, self.system, essential, extra, free, plugged)
+                estimate = by_el(self.spec, self.report, self.system, essential, extra, free, held)
             else:
-                estimate = by_root(self.spec, self.system, moments, free, plugged)
+                estimate = by_root(self.spec, self.system, moments, free, held)
         estimate = replace(estimate, converged=estimate.converged and not self.separated, pinned=self.selection.pinned)
         if estimate.converged:
             _warn_if_fragile(self.report, estimate)
@@ -77,22 +82,24 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
     pilot = fit_glm(x, y, spec.family, 1 / np.maximum(selection.prob[selected], 1e-4))
     check_glm(report, pilot, "the model")
     spread = _log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
-    values = {"beta": np.append(pilot.params, spread), "alpha": selection.alpha}
+    values = {Params.MODEL: np.append(pilot.params, spread), Params.SELECTION: selection.alpha}
     parts, a = [selection.phase_one], None
     if auxiliary and (not (selection.prob == 1).all() or options.AUXILIARY_PARAMS.given(spec)):
-        a, values["theta"] = auxiliary_model(spec, report, selection)
+        a, values[Params.AUXILIARY] = auxiliary_model(spec, report, selection)
         normal = spec.family.linear and selection.has_zeros
-        values["tau"] = np.array(_log_sigma(spec.y - a @ values["theta"], None, spec) if normal else [])
+        values[Params.AUXILIARY_SPREAD] = np.array(
+            _log_sigma(spec.y - a @ values[Params.AUXILIARY], None, spec) if normal else []
+        )
         if normal and selected.all():
             raise MdlmissError(
                 "With a stratum of probability 0 the auxiliary model's variance is needed, and phase 2 alone does "
                 "not give it. Add the other rows of phase 1, or use method='cml'."
             )
-        parts.append(auxiliary_scores(spec, a, len(values["tau"])))
+        parts.append(auxiliary_scores(spec, a, len(values[Params.AUXILIARY_SPREAD])))
         outside += [v for v in getattr(spec.auxiliary, "variables", ()) if v not in (*model, *outside)]
     system = System([*parts, phase_two(spec, selection, a)], values, len(spec.y), spec.clusters)
     with np.errstate(all="ignore"):
-        system, converged = system.maximise("loglik", ["s1"], ["beta"])
+        system, converged = system.maximise(Eqs.LOG_LIKELIHOOD, [Eqs.CONDITIONAL], [Params.MODEL])
     if outside and converged and not selected.all():
         _test_outside(spec, report, system, outside)
     if converged and not pilot.separated and (selection.has_zeros or (selection.prob < 1).any()):
@@ -114,7 +121,7 @@ def _test_outside(spec: Spec, report: Report, system: System, names: Sequence[st
     """Warn if a score test says that variables which were assumed to have no effect belong in the model."""
     formula = Formula((), "selection=").plus([(Factor.column(name),) for name in names])
     terms = working_design(formula, spec.table, lenient=True).matrix[:, 1:]
-    view = replace(system, clusters=None).view(["s1", "residual"], ["beta"])
+    view = replace(system, clusters=None).view([Eqs.CONDITIONAL, Eqs.RESIDUAL], [Params.MODEL])
     rows = view.rows(view.start)[spec.complete]
     own = rows.shape[1] - 1
     rows = np.hstack([rows[:, :own], terms[spec.complete] * rows[:, own:]])

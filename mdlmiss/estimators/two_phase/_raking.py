@@ -21,6 +21,8 @@ from mdlmiss.numerics._raking import rake
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Outputs, Part, System
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working._accounting import ByHand, accounted
+from mdlmiss.working._blocks import Eqs, Params
 
 
 def raking(spec: Spec, report: Report) -> Estimate:
@@ -58,7 +60,7 @@ def raking(spec: Spec, report: Report) -> Estimate:
     basis = variables @ whitener(variables * np.sqrt(weights * len(x))[:, None]) if variables.size else variables
     fitted = basis @ ((basis.T * weights) @ rows)
     surprise = (rows - fitted) * weights[:, None]
-    influence, count = fitted + surprise + design.probability.propagate(-surprise), len(model.params)
+    influence, count = accounted(fitted + surprise, ByHand(design.probability, -surprise)), len(model.params)
     converged = model.converged and not model.separated
     estimate = conclude(spec, model.params, influence[:, :count], converged, weights, pinned=design.pinned)
     if spec.family.linear:
@@ -99,13 +101,13 @@ def _imputed_scores(spec: Spec, report: Report, pilot: Vector) -> Matrix:
     score = expected_score(with_log_count(spec), scratch, separated, raw=False)
 
     def moments(*at: Vector) -> Outputs:
-        return {"phase one": lambda: separated.combine(score.coefficients(at)[1])}
+        return {Eqs.MAIN: lambda: separated.combine(score.coefficients(at)[1])}
 
-    part = Part(["phase one"], score.indices, moments)
-    system = System([part], {"beta": pilot, "gamma": score.law.params}, len(spec.y))
+    part = Part([Eqs.MAIN], score.indices, moments)
+    system = System([part], {Params.MODEL: pilot, Params.IMPUTE: score.law.params}, len(spec.y))
     with np.errstate(all="ignore"):
-        root = system.solve(["phase one"], ["beta"])[1]
-        rows = root.rows if root.converged else system.view(["phase one"], ["beta"]).rows(pilot)
+        root = system.solve([Eqs.MAIN], [Params.MODEL])[1]
+        rows = root.rows if root.converged else system.view([Eqs.MAIN], [Params.MODEL]).rows(pilot)
     if not np.isfinite(rows).all():
         raise MdlmissError("The imputed scores are not finite.")
     # Any function of phase 1 is valid to calibrate on, so an imputation model that is separated does no harm.

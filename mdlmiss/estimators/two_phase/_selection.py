@@ -1,4 +1,4 @@
-"""The two kinds of phase-2 design, behind one interface. Their parameters are the block "alpha"."""
+"""The two kinds of phase-2 design, behind one interface."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,10 +22,10 @@ class Selection:
     pieces : from the linear predictor and sigma to the `Pieces`.
     indices : what the probabilities of the selected rows depend on.
     probabilities : from the indices' values to the probability of each piece, (m, Q).
-    scores : from the indices' values and mass / P(selected) to the selected rows' part of the moments
-        "s2", the conditional likelihood's score for alpha, and "sw", the Scott-Wild difference.
+    scores : from the indices' values and mass / P(selected) to the selected rows' part of the conditional
+        likelihood's score for alpha, s2, and of the Scott-Wild difference.
     ranks : from the linear predictor and sigma to each normal outcome's distribution function, given selection.
-    phase_one : the moments "selection", the score of the indicators, and its part of "sw" and perhaps "s2".
+    phase_one : the score of the indicators, and its part of the Scott-Wild difference and perhaps of s2.
     known : whether `alpha` holds values known by design.
     pinned : what the bootstrap must keep of the design.
     stratum : every row's stratum, if the design has strata.

@@ -19,6 +19,7 @@ from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Index, Outputs, Part
 from mdlmiss.numerics._types import Mask, Matrix, Vector
+from mdlmiss.working._blocks import Eqs, Params
 
 KnownUse = Literal["fix", "score", "estimate"]
 
@@ -91,7 +92,7 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
     which, fixed = np.zeros((*free.shape, len(alpha))), np.where(free, 0.0, table)
     which[free] = np.eye(len(alpha))
     everyone, cell = which[layout.interval, layout.cell], layout.cell[selected]
-    indices = [Index("alpha", which[k, cell], 0.1, fixed[k, cell]) for k in range(len(table))]
+    indices = [Index(Params.SELECTION, which[k, cell], 0.1, fixed[k, cell]) for k in range(len(table))]
     possible = table.T[cell] > 0
     if free.any() and not is_known:
         report.working.append(
@@ -106,8 +107,8 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
 
     def phase_one(own: Vector) -> Outputs:
         return {
-            "selection": lambda: everyone * (selected - own)[:, None],
-            "sw": lambda: everyone * (selected - 1.0)[:, None],
+            Eqs.SELECTION: lambda: everyone * (selected - own)[:, None],
+            Eqs.SCOTT_WILD: lambda: everyone * (selected - 1.0)[:, None],
         }
 
     def scores(values: Sequence[Vector], ratio: Matrix) -> Outputs:
@@ -119,7 +120,7 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
             gap = (layout.interval[selected, None] == np.arange(len(table))) - np.column_stack(values) * ratio
             return spread(np.where(np.abs(gap) < 1e-14, 0.0, gap))
 
-        return {"s2": s2, "sw": lambda: spread((1 - np.column_stack(values)) * ratio)}
+        return {Eqs.CONDITIONAL_SELECTION: s2, Eqs.SCOTT_WILD: lambda: spread((1 - np.column_stack(values)) * ratio)}
 
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         if spec.family.name == "binomial":
@@ -130,7 +131,7 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
         ends = np.concatenate([[-np.inf], layout.cuts, [np.inf]])
         return _outcome.ranks(spec.y[selected], eta, sigma, ends, table.T[cell])
 
-    part = Part(["selection", "sw"], [Index("alpha", everyone, 0.1)], phase_one)
+    part = Part([Eqs.SELECTION, Eqs.SCOTT_WILD], [Index(Params.SELECTION, everyone, 0.1)], phase_one)
     stratum = np.ravel_multi_index((layout.interval, layout.cell), table.shape)
     skipped = (prob == 0) & (table.max(axis=0)[layout.cell] > 0)
     selection = Selection(alpha, prob, possible, pieces, indices, np.column_stack, scores, ranks, part, is_known)
