@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax, ndtr, roots_sh_legendre, softmax
+from scipy.special import ndtr, roots_sh_legendre, softmax
 
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._multinomial import class_probabilities, class_scores, fit_multinomial
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
@@ -207,21 +208,16 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     size = others * x.shape[1]
     require_memory(3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels.")
     indices = [Index(Params.IMPUTE, _placed(x, k * x.shape[1], size)) for k in range(others)]
-    chosen = codes[:, None] == np.arange(len(table))
-
-    def logits(values: Sequence[Vector]) -> Matrix:
-        return np.column_stack([np.zeros(len(values[0])), *values])
+    chosen = codes[:, None] == np.arange(1, len(table))
 
     def score(*at: Vector) -> Outputs:
-        logs = log_softmax(logits(at), axis=1)
-        return {
-            Eqs.IMPUTE: lambda: ((chosen - np.exp(logs))[:, 1:, None] * known_x[:, None]).reshape(len(known_x), -1),
-            Eqs.LOG_LIKELIHOOD: lambda: logs[chosen][:, None],
-        }
+        return {Eqs.IMPUTE: lambda: class_scores(known_x, chosen, np.column_stack(at))}
 
-    part = _on_donors(indices, donors, score)
-    params, converged = _maximise(part, np.zeros(size), len(x))
-    return Law(params, indices, part, lambda *values: Nodes(table, softmax(logits(values), axis=1)), converged)
+    def at(*values: Vector) -> Nodes:
+        return Nodes(table, class_probabilities(np.column_stack(values)))
+
+    root = fit_multinomial(known_x, chosen).root
+    return Law(root.params, indices, _on_donors(indices, donors, score), at, root.converged)
 
 
 def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:

@@ -4,14 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
-from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._separate import Separated
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
-from mdlmiss.numerics._linalg import full_rank_columns, inverse, solve, weighted_gram
-from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._multinomial import fit_multinomial
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._conditional import Regression, are_indicators, regress
 
@@ -125,27 +123,13 @@ class _Class:
 
 def _multinomial(x: Matrix, indicators: Matrix, donors: Mask) -> list[Regression] | None:
     """Fit a multinomial logit, unless it is separated."""
-    count, xs, seen = indicators.shape[1], x[donors], indicators[donors]
-
-    def probabilities(rows: Matrix, params: Vector) -> Matrix:
-        return softmax(np.column_stack([np.zeros(len(rows)), rows @ params.reshape(count, -1).T]), axis=1)[:, 1:]
-
-    def equations(params: Vector) -> tuple[Matrix, Matrix]:
-        p = probabilities(xs, params)
-        blocks = [[weighted_gram(xs, p[:, m] * (p[:, n] - (m == n))) for n in range(count)] for m in range(count)]
-        return ((seen - p)[:, :, None] * xs[:, None]).reshape(len(xs), -1), np.block(blocks)
-
-    try:
-        root = find_root(equations, np.zeros(count * x.shape[1]), flat=1e-9)
-        bread = inverse(-root.jacobian)
-    except MdlmissError:
+    fit = fit_multinomial(x[donors], indicators[donors])
+    if fit.separated or not fit.root.converged:
         return None
-    if not root.converged or np.abs(xs @ root.step.reshape(count, -1).T).max() > 0.02:
-        return None
-    influence = np.zeros((len(x), len(bread)))
-    influence[donors] = root.rows @ bread
-    fitted, leverage = probabilities(x, root.params), fit_glm(x, indicators[:, 0], GAUSSIAN, donors).leverage
-    return [_Class(x, fitted, column, influence, leverage) for column in range(count)]
+    influence = np.zeros((len(x), len(fit.root.params)))
+    influence[donors] = fit.influence
+    fitted, leverage = fit.probabilities(x)[:, 1:], fit_glm(x, indicators[:, 0], GAUSSIAN, donors).leverage
+    return [_Class(x, fitted, column, influence, leverage) for column in range(indicators.shape[1])]
 
 
 def feature_regressions(x: Matrix, features: Matrix, donors: Mask) -> list[Regression]:
