@@ -13,6 +13,13 @@ from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
+WORKING_TITLES = {
+    "missing": "Missingness model",
+    "impute": "Imputation model",
+    "selection": "Selection model",
+    "auxiliary": "Auxiliary model",
+}
+
 
 class Likelihood(Protocol):
     """An empirical likelihood at its maximum. The first parameters are the reported coefficients."""

@@ -4,6 +4,7 @@ import ast
 import pickle
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -142,6 +143,15 @@ def test_imports_run_one_way_and_formulaic_stays_in_its_folder():
                         assert level[target] < level[own], f"{path} imports {target}"
                     assert first != "formulaic" or own == "formula", path
                     assert first != "pandas" or own not in ("numerics", "working"), path
+
+
+def test_no_modules_import_each_other_even_for_annotations():
+    root, graph = Path(mm.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        names = {name for node in nodes for one in node.names for name in (node.module, f"{node.module}.{one.name}")}
+        graph[".".join(("mdlmiss", *path.relative_to(root).with_suffix("").parts))] = names
+    assert set(TopologicalSorter(graph).static_order()) >= graph.keys()  # a circle raises
 
 
 def test_importing_the_package_leaves_the_slow_libraries_alone():

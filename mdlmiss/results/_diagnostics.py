@@ -7,7 +7,7 @@ from types import MappingProxyType
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Estimate, Fitted, Report, Weighting
+from mdlmiss._records import WORKING_TITLES, Estimate, Fitted, Report, Weighting
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._working_models import TINY_PROBABILITY
@@ -16,7 +16,6 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.results._inference import ChiSquaredTest, overidentification
-from mdlmiss.results._summary import WORKING_TITLES
 from mdlmiss.working._lack_of_fit import calibration, score_test
 
 _LEVEL = 0.05

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Estimate, Report
+from mdlmiss._records import WORKING_TITLES, Estimate, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Vector
 from mdlmiss.results._diagnostics import Diagnostics, standardised_influence
-from mdlmiss.results._summary import WORKING_TITLES
 
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
 

@@ -1,25 +1,16 @@
 """What summary() says."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from pandas.api.types import is_numeric_dtype
 
-from mdlmiss._records import Fitted
+from mdlmiss._records import WORKING_TITLES, Fitted
 from mdlmiss.estimators._method import Absence
 from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
-from mdlmiss.results._inference import coefficient_table
+from mdlmiss.results._fit import Fit
+from mdlmiss.results._inference import coefficient_table, overidentification
 
-if TYPE_CHECKING:
-    from mdlmiss.results._results import Results
-
-WORKING_TITLES = {
-    "missing": "Missingness model",
-    "impute": "Imputation model",
-    "selection": "Selection model",
-    "auxiliary": "Auxiliary model",
-}
 _ERRORS = {
     "sandwich": "sandwich",
     "small-sample": "small-sample (a sandwich corrected for leverage, with t intervals)",
@@ -32,7 +23,7 @@ _ERRORS = {
 }
 
 
-def summarise(results: "Results", alpha: float) -> Summary:
+def summarise(results: Fit, alpha: float) -> Summary:
     report, analysis = results._report, results._analysis
     facts: dict[str, str] = {}
     if analysis is not None:
@@ -55,15 +46,13 @@ def summarise(results: "Results", alpha: float) -> Summary:
             facts[title] = _describe(models)
     facts |= report.facts
     if results._estimate.likelihood is not None and results._estimate.likelihood.df:
-        facts["Over-identification"] = results.overidentification_test()._brief()
+        facts["Over-identification"] = overidentification(results._estimate.likelihood)._brief()
     facts["Standard errors"] = _errors(results)
     table = coefficient_table(
         results._names, results._estimate.params, results.bse.to_numpy(), results.tvalues.to_numpy(), alpha, results._df
     )
     if results._bootstrap is not None:
-        table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results.conf_int(
-            alpha, method="percentile"
-        ).to_numpy()
+        table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results._percentiles(alpha)
     below = [] if results.sigma is None else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]
@@ -72,7 +61,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
     return Summary(title, [*sections, Section(paragraphs=remarks)])
 
 
-def _counts(results: "Results") -> dict[str, str]:
+def _counts(results: Fit) -> dict[str, str]:
     text = f"{results.nobs:,} used"
     if results._analysis is not None:
         if results._analysis.problem.absence is not Absence.UNMODELLED:
@@ -107,7 +96,7 @@ def _describe(models: list[Fitted]) -> str:
     return f"{len(models)} fits, of which the last ({models[-1].part}) is {models[-1].description}"
 
 
-def _errors(results: "Results") -> str:
+def _errors(results: Fit) -> str:
     groups = results._analysis.spec.groups if results._analysis else None
     if results._bootstrap is not None:
         drawn = results._bootstrap

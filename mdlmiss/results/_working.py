@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import Fitted
+from mdlmiss._records import WORKING_TITLES, Fitted
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.results._inference import coefficient_table, two_sided, z_values
-from mdlmiss.results._summary import WORKING_TITLES
 
 
 @dataclass(frozen=True, repr=False, eq=False)
