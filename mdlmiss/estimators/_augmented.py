@@ -1,6 +1,7 @@
 """The estimators that missing outcomes and dropout share, and their covariances."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import influence_rows, residual_after, sandwich
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 from mdlmiss.numerics.cel._linearise import Linearised, linearise, linearise_in_limit
@@ -35,17 +37,32 @@ PAPER_COV_TYPES = ("doubly-robust", "missing-model", "outcome-model", "efficient
 
 @dataclass(frozen=True)
 class Units:
-    """N rows or subjects with K outcomes each: `x` is (N, K, p), and `labels` name the units."""
+    """N rows or subjects with K outcomes each: `rows` holds a unit's K rows in turn, and `labels` name the units.
 
-    x: Array
+    The rows' weights are those of sampling alone.
+    """
+
+    rows: Regressors
+    trials: Vector | float
     augmentation: Augmentation
     labels: pd.Index
     clusters: Rows | None
     visits: pd.Index | None = None
 
+    def wide(self, values: Vector | float) -> Matrix:
+        """Return one value for each row as (N, K)."""
+        return np.broadcast_to(values, len(self.rows.x)).reshape(self.augmentation.y.shape)
+
+    @cached_property
+    def x(self) -> Array:
+        return self.rows.x.reshape(*self.augmentation.y.shape, -1)
+
+    def predictor(self, params: Vector) -> Matrix:
+        return self.wide(self.rows.predictor(params))
+
     def estimate(self, spec: Spec, params: Vector, linear: Linearised, converged: bool, kind: str = "") -> Estimate:
         """Add the working models' terms that the covariance of this `kind` calls for."""
-        rows, mean = linear.scores, spec.family.link.mean(self.x @ params)
+        rows, mean = linear.scores, spec.family.link.mean(self.predictor(params))
         if kind in ("", "doubly-robust"):
             rows = accounted(rows, self.augmentation.on_missing_models(linear.instruments, mean))
         if kind in ("", "doubly-robust", "outcome-model"):
@@ -59,19 +76,22 @@ class Units:
 
     def leverage(self, spec: Spec, params: Vector, weights: Matrix) -> Leverage:
         count, visits = weights.shape
-        x, units = self.x.reshape(weights.size, -1), self.clusters if visits == 1 else np.arange(count).repeat(visits)
-        exact = bool((weights == 1).all()) and not options.COVARIANCE.given(spec)
-        return Leverage(x, weights.ravel(), precision_at(spec.family, x, params), units, exact)
+        units = self.clusters if visits == 1 else np.arange(count).repeat(visits)
+        weights, precision = self.rows.weight * weights.ravel(), precision_at(spec.family, self.rows, params)
+        exact = bool(np.allclose(weights, 1, rtol=1e-12, atol=0)) and not options.COVARIANCE.given(spec)
+        return Leverage(self.rows.x, weights, self.trials * precision, units, exact)
 
 
 def _independence_fit(spec: Spec, report: Report, units: Units) -> Glm:
-    outcome, weight = units.augmentation.outcome, units.augmentation.weight
-    return regression(spec, report, units.x.reshape(outcome.size, -1), outcome.ravel(), weight.ravel())
+    augmented = units.augmentation
+    rows = units.rows.weighted(units.trials * augmented.weight.ravel())
+    return regression(spec, report, rows, augmented.outcome.ravel(), augmented.used.ravel())
 
 
 def _as_estimate(spec: Spec, units: Units, model: Glm) -> Estimate:
     scores = model.scores.reshape(units.x.shape).sum(axis=1)
-    linear = Linearised(model.information, scores, units.x * model.gain.reshape(*units.x.shape[:2], 1))
+    instruments = units.x * units.wide(units.rows.weight * units.trials * model.gain)[:, :, None]
+    linear = Linearised(model.information, scores, instruments)
     return units.estimate(spec, model.params, linear, model.converged and not model.separated)
 
 
@@ -98,17 +118,18 @@ def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate
     if options.COVARIANCE.of(spec) == "identity":
         return _as_estimate(spec, units, model)
     family, outcome = spec.family, units.augmentation.outcome
-    pearson = ((model.y - model.mean) / np.sqrt(family.variance(model.mean))).reshape(outcome.shape)
+    weight, trials = units.wide(units.rows.weight), np.maximum(units.wide(units.trials), 1e-100)
+    pearson = units.wide((model.y - model.mean) / np.sqrt(family.variance(model.mean))) * np.sqrt(weight * trials)
     if (cov := _estimated_covariance(report, pearson, units.visits)) is None:
         return _as_estimate(spec, units, model)
     precision = inverse(cov)
 
     def linearised(params: Vector) -> Linearised:
-        eta = units.x @ params
+        eta = units.predictor(params)
         mean = family.link.mean(eta)
         slopes, deviation = (
             units.x * family.link.slope(eta)[:, :, None],
-            np.sqrt(family.variance(mean))[:, :, None],
+            np.sqrt(family.variance(mean) / (weight * trials))[:, :, None],
         )
         instruments = precision @ (slopes / deviation) / deviation
         information = instruments.reshape(outcome.size, -1).T @ slopes.reshape(outcome.size, -1)
@@ -133,7 +154,9 @@ def by_cel(
     if kind in ("efficient", "information") and units.clusters is not None:
         require_independent_rows(spec)
     pilot = _independence_fit(spec, report, units)
-    residuals = Residuals(units.x, augmentation.outcome, augmentation.weight, spec.family.link)
+    residuals = Residuals(
+        units.x, augmentation.outcome, augmentation.weight, spec.family.link, units.wide(units.rows.offset)
+    )
     seen, cells = augmentation.retention.observed, variables.balanced(units.x.shape[1])
     try:
         require_variation(spec, cells, augmentation.y, seen)

@@ -13,8 +13,8 @@ _MOST_SKEWNESS = 1.2
 _MOST_LOPSIDED = 0.09
 
 
-def _fit(spec: Spec, weights: Vector | None = None) -> Glm:
-    return fit_glm(spec.design.matrix[spec.complete], spec.y[spec.complete], spec.family, weights)
+def _fit(spec: Spec, weights: Vector | float = 1.0) -> Glm:
+    return fit_glm(spec.regressors.take(spec.complete).weighted(weights), spec.y[spec.complete], spec.family)
 
 
 def _lack_of_fit(spec: Spec, model: Glm) -> float:

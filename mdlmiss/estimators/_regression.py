@@ -16,36 +16,37 @@ from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import sandwich
-from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._accounting import ByHand, accounted
 from mdlmiss.working._probability import Probability
 
 
-def regression(spec: Spec, report: Report, x: Matrix, y: Vector, weights: Vector | None = None) -> Glm:
+def regression(spec: Spec, report: Report, rows: Regressors, y: Vector, used: Mask | None = None) -> Glm:
     """Fit the model of interest by weighted quasi-likelihood."""
-    model = fit_glm(x, y, spec.family, weights)
+    model = fit_glm(rows, y, spec.family, used)
     if model.separated:
         check_glm(report, model, "the model")
     return model
 
 
-def precision_at(family: Family, x: Matrix, params: Vector) -> Vector | float:
+def precision_at(family: Family, rows: Regressors, params: Vector) -> Vector | float:
     """Return a GLM's working weights. They are undefined in rows with gaps."""
     if family.linear:
         return 1.0
     with np.errstate(all="ignore"):
-        eta = x @ params
+        eta = rows.predictor(params)
         return np.fmax(family.link.slope(eta) ** 2 / family.variance(family.link.mean(eta)), 1e-300)
 
 
 def leverage_of(spec: Spec, params: Vector, weights: Vector | None = None) -> Leverage:
     """Return the regression on the complete rows, with these weights if any."""
-    x, complete = spec.design.matrix, spec.complete
-    weights = complete if weights is None else weights
+    rows, complete = spec.design.regressors, spec.complete
+    weights = rows.weight * (complete if weights is None else weights)
     if spec.smooth is not None:  # the curve stands in for the intercept
-        x = x[:, 1:] - np.average(x[complete, 1:], axis=0, weights=weights[complete])
-    return Leverage(x, weights, precision_at(spec.family, x, params), spec.clusters)
+        rows = Regressors(rows.x[:, 1:] - np.average(rows.x[complete, 1:], axis=0, weights=weights[complete]))
+    return Leverage(rows.x, weights, spec.trials * precision_at(spec.family, rows, params), spec.clusters)
 
 
 def conclude(
@@ -79,15 +80,15 @@ def complete_rows(spec: Spec, report: Report) -> Spec:
 def complete_cases(spec: Spec, report: Report) -> Estimate:
     """Ordinary regression on the complete rows."""
     spec = complete_rows(spec, report)
-    model = regression(spec, report, spec.design.matrix, spec.y)
+    model = regression(spec, report, spec.regressors, spec.y)
     converged, (rows, count) = model.converged and not model.separated, model.x.shape
     if spec.cov_type != "nonrobust":
         estimate = conclude(spec, model.params, model.influence, converged)
         return replace(estimate, leverage=replace(leverage_of(spec, model.params), exact=True))
     require_independent_rows(spec)
-    pearson = (model.y - model.mean) ** 2 / spec.family.variance(model.mean)
+    pearson = model.weights * (model.y - model.mean) ** 2 / spec.family.variance(model.mean)
     scale = 1.0 if spec.family.name in ("binomial", "poisson") else pearson.sum() / (rows - count)
-    cov = scale * inverse(weighted_gram(model.x, model.gain * model.slope))
+    cov = scale * inverse(weighted_gram(model.x, model.weights * model.gain * model.slope))
     return Estimate(model.params, cov, converged, rows, model.influence, spec.table.index)
 
 
@@ -106,8 +107,7 @@ def inverse_weighted(spec: Spec, report: Report) -> Estimate:
 
 
 def weighted_regression(spec: Spec, report: Report, probability: Probability) -> Estimate:
-    x = spec.filled
-    model = regression(spec, report, x, spec.y, probability.weights)
+    model = regression(spec, report, spec.filled.weighted(probability.weights), spec.y, probability.observed)
     scores = model.scores
     influence = accounted(scores, ByHand(probability, -scores)) @ model.bread
     return conclude(spec, model.params, influence, model.converged and not model.separated, probability.weights)

@@ -15,6 +15,7 @@ from mdlmiss.numerics._el_clusters import ClusteredRows
 from mdlmiss.numerics._family import LOGIT, PROBIT, Family
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._moments import MixedMoments, novel_combinations
+from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._sandwich import influence_rows, sandwich, sum_by
 from mdlmiss.numerics._system import Index, Part, System
 from mdlmiss.numerics._types import Matrix, Rows, Vector
@@ -45,7 +46,7 @@ def glm_part(name: str, block: str, model: Glm, instruments: Matrix | None = Non
     where = slice(None) if rows is None else rows
     x, y = model.x[where], model.y[where]
     d = x if instruments is None else instruments[where]
-    index = Index(block, x, index_scale(model.family, y))
+    index = Index(block, x, index_scale(model.family, y), in_rows(model.offset, where))
     # Where 1 is all but certain, 1 - mean rounds to 0 and has no derivative. Its mirror image keeps its digits.
     mirrored = (model.mean[where] > 0.5) & (model.family.name == "binomial" and model.family.link in (LOGIT, PROBIT))
     sign, y = np.where(mirrored, -1.0, 1.0), np.where(mirrored, 1 - y, y)
@@ -53,7 +54,7 @@ def glm_part(name: str, block: str, model: Glm, instruments: Matrix | None = Non
     def scores(eta: Vector) -> Matrix:
         return d * (sign * pull(model.family, y, sign * eta))[:, None]
 
-    return Part([name], [index], lambda eta: {name: lambda: scores(eta)}, rows)
+    return Part([name], [index], lambda eta: {name: lambda: scores(eta)}, rows).weighted(model.weights[where])
 
 
 def describe_moments(report: Report, fit: ElFit) -> None:

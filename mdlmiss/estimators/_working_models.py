@@ -79,7 +79,7 @@ def observation_model(spec: Spec, observed: Mask, report: Report) -> Probability
         return Probability(observed, np.ones(len(observed)))
     else:
         design = design_of(spec, "missing")
-        probability = fit_probability(design.matrix, observed, link)
+        probability = fit_probability(design.regressors, observed, link)
         assert probability.model is not None
         record_glm(report, "missing", design, probability.model, spec.clusters)
     record_weights(report, probability, design)

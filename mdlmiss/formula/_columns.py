@@ -9,6 +9,7 @@ import pandas as pd
 
 from mdlmiss._wording import counted, quoted, suggestion
 from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._types import Mask, Rows, Vector
 
 Kind = Literal["float", "int", "bool", "text", "category", "date"]
@@ -57,11 +58,12 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Table:
-    """Private copies of the columns that a fit uses, with the user's row labels."""
+    """Private copies of the columns that a fit uses, with the user's row labels and each row's sampling weight."""
 
     columns: Mapping[str, Column]
     index: pd.Index
     from_file: bool = False
+    weight: Vector | float = 1.0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -81,7 +83,7 @@ class Table:
     def take(self, rows: Rows | Mask, names: Iterable[str] | None = None) -> "Table":
         names = self.columns if names is None else names
         columns = {name: self[name].with_values(self[name].values[rows]) for name in names}
-        return Table(columns, self.index[rows], self.from_file)
+        return Table(columns, self.index[rows], self.from_file, in_rows(self.weight, rows))
 
     def assign(self, values: Mapping[str, Vector]) -> "Table":
         """Return a copy in which these existing columns hold other values."""

@@ -12,6 +12,7 @@ from mdlmiss.formula._columns import Column, Table
 from mdlmiss.formula._encode import Encoding, UnseenLevel, learn, numeric_outcome
 from mdlmiss.formula._parse import SPECIAL, Formula, in_code, term_label, variables_of
 from mdlmiss.numerics._linalg import full_rank_columns
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 _PLACEHOLDERS = {"", ".", "n/a", "#n/a", "nan", "?"}
@@ -90,11 +91,20 @@ def _stack(name: str, probe: Column, column: Column) -> Column:
 
 @dataclass(frozen=True)
 class Design:
-    """An (n, p) matrix and the encoder that made it. `complete` flags the rows with no NaN."""
+    """An (n, p) matrix and the encoder that made it. `complete` flags the rows with no NaN.
+
+    The formula's offset and the table's weights come with it.
+    """
 
     matrix: Matrix
     complete: Mask
     encoder: Encoder
+    offset: Vector | float
+    weight: Vector | float
+
+    @property
+    def regressors(self) -> Regressors:
+        return Regressors(self.matrix, self.offset, self.weight)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -105,13 +115,14 @@ class Design:
         return self.encoder.formula
 
     def take(self, rows: Rows | Mask) -> "Design":
-        return Design(np.asfortranarray(self.matrix[rows]), self.complete[rows], self.encoder)
+        taken = self.regressors.take(rows)
+        return Design(taken.x, self.complete[rows], self.encoder, taken.offset, taken.weight)
 
     def keep(self, columns: Mask) -> "Design":
         if columns.all():
             return self
         encoder = replace(self.encoder, kept=self.encoder.kept[columns])
-        return Design(np.asfortranarray(self.matrix[:, columns]), self.complete, encoder)
+        return replace(self, matrix=np.asfortranarray(self.matrix[:, columns]), encoder=encoder)
 
     def independent(self, rows: Mask | None = None, tolerance: float = 1e-13) -> Mask:
         """Flag the columns that are no combination of earlier ones in these rows."""
@@ -183,7 +194,7 @@ def build_design(formula: Formula, table: Table, *, learn_on: Mask | None = None
                 "cannot be estimated. Merge it with another level or drop its rows."
             ) from None
     _require_finite(matrix, encoder.names, complete, table)
-    return Design(matrix, complete, encoder)
+    return Design(matrix, complete, encoder, table[formula.offset].values if formula.offset else 0.0, table.weight)
 
 
 def two_levels(formula: Formula, table: Table) -> Column | None:

@@ -57,7 +57,7 @@ Term = tuple[Factor, ...]
 class Formula:
     """One side of a formula. `role` names it in messages; `context` holds the user's functions.
 
-    `vanished` lists powers such as x^2, which in a formula are just x.
+    `vanished` lists powers such as x^2, which in a formula are just x. `offset` names the column that holds one.
     """
 
     terms: tuple[Term, ...]
@@ -65,6 +65,7 @@ class Formula:
     intercept: bool = True
     context: Mapping[str, Any] = field(default_factory=dict)
     vanished: tuple[str, ...] = ()
+    offset: str | None = None
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -101,6 +102,7 @@ class Formula:
 
     def __str__(self) -> str:
         labels = [term_label(term) for term in self.terms] or ["1"]
+        labels += [self.offset] if self.offset else []
         return "~ " + " + ".join(labels if self.intercept else ["0", *labels])
 
 

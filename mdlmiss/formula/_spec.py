@@ -14,7 +14,8 @@ from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._subjects import has_schedule
 from mdlmiss.numerics._family import Family
-from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
+from mdlmiss.numerics._regressors import Regressors, in_rows
+from mdlmiss.numerics._types import Mask, Rows, Vector
 
 GENERAL_COV_TYPES = ("sandwich", "small-sample", "bootstrap")
 
@@ -34,6 +35,7 @@ class Spec:
 
     `drop` stands for missing="drop", and `chosen` says that the user named the method. The table holds the
     `derived` columns too. `unplaced` names incomplete rows that lack a subject or a visit, if there are any.
+    A binomial outcome is a share of its `trials`, which may be unknown where it is missing.
     """
 
     text: str
@@ -56,6 +58,7 @@ class Spec:
     derived: Mapping[str, Derived]
     unplaced: str
     remarks: Remarks
+    trials: Vector | float = 1.0
     cov_type: str = "sandwich"
     chosen: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -83,10 +86,15 @@ class Spec:
         return self.groups is not None and self.time is not None and has_schedule(self.groups, self.time)
 
     @property
-    def filled(self) -> Matrix:
-        """The design with a complete row in place of each incomplete one, for fits that give those no weight."""
+    def regressors(self) -> Regressors:
+        """The model's rows, each weighted for sampling and by its trials."""
+        return self.design.regressors.weighted(self.trials)
+
+    @property
+    def filled(self) -> Regressors:
+        """The same with a complete row in place of each incomplete one, for fits that do not use those."""
         complete = self.complete
-        return np.where(complete[:, None], self.design.matrix, self.design.matrix[complete.argmax()])
+        return self.regressors.take(np.where(complete, np.arange(len(complete)), complete.argmax()))
 
     @property
     def clusters(self) -> Rows | None:
@@ -135,6 +143,7 @@ class Spec:
             self,
             table=self.table.take(rows),
             y=self.y[rows],
+            trials=in_rows(self.trials, rows),
             design=self.design.take(rows),
             smooth=None if self.smooth is None else self.smooth.take(rows),
             groups=groups,

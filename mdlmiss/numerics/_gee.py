@@ -13,7 +13,9 @@ from scipy.linalg import solve_triangular
 
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._grouping import label_rows, split_by
+from mdlmiss.numerics._linalg import weighted_gram
 from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import influence_rows, sum_by
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 
@@ -27,10 +29,11 @@ class Impossible(Exception):
 
 @dataclass(frozen=True)
 class Visits:
-    """The subject of each row, numbered from 0, and its visit's place in the schedule."""
+    """The subject of each row, numbered from 0, and its place in the schedule. Subjects' `weights` average 1."""
 
     subjects: Rows
     places: Rows
+    weights: Vector
 
     @cached_property
     def sizes(self) -> Rows:
@@ -83,7 +86,7 @@ def _pair_sums(visits: Visits, pearson: Vector) -> tuple[float, float]:
     """Return the sums, over pairs of one subject's rows, of the product and of the mean square."""
     squares = np.bincount(visits.subjects, pearson**2)
     products = np.bincount(visits.subjects, pearson) ** 2 - squares
-    return float(products.sum() / 2), float(squares @ (visits.sizes - 1) / 2)
+    return float(visits.weights @ products / 2), float((visits.weights * squares) @ (visits.sizes - 1) / 2)
 
 
 def _compound(visits: Visits, value: float) -> Correlation:
@@ -100,10 +103,11 @@ def _compound(visits: Visits, value: float) -> Correlation:
 def exchangeable(visits: Visits, pearson: Vector, count: int) -> Correlation:
     """Divide the mean product by the variance of all rows, which may be far below that of the rows in pairs."""
     products, squares = _pair_sums(visits, pearson)
-    pairs = visits.sizes @ (visits.sizes - 1) / 2
+    rows = visits.weights * visits.sizes
+    pairs = rows @ (visits.sizes - 1) / 2
     if pairs <= count:
         raise Impossible("there are no more pairs of visits than coefficients")
-    value = products / (pairs - count) / (pearson @ pearson / (len(pearson) - count))
+    value = products / (pairs - count) / (visits.weights[visits.subjects] @ pearson**2 / (rows.sum() - count))
     found = _compound(visits, value)
     if 1 - value < (1 - products / squares) / 2:
         raise Impossible(f"its estimate, {value:.3f}, is far above the correlation within pairs of visits")
@@ -119,10 +123,12 @@ def exchangeable_in_pairs(visits: Visits, pearson: Vector, count: int) -> Correl
 def autoregressive(visits: Visits, pearson: Vector, count: int) -> Correlation:
     """Visits d places apart have correlation a^d. If any are skipped, a is fitted to all pairs, as in geepack."""
     later, sizes = visits.later, visits.sizes[visits.subjects]
+    weights = visits.weights[visits.subjects]
     if (visits.steps == 1).all():
-        value = (pearson[later] * pearson[later - 1] / (sizes[later] - 1)).sum() / (pearson**2 / sizes)[sizes > 1].sum()
+        products = weights[later] * pearson[later] * pearson[later - 1] / (sizes[later] - 1)
+        value = products.sum() / (weights * pearson**2 / sizes)[sizes > 1].sum()
     else:
-        value = _fitted_to_all_pairs(visits, pearson / np.sqrt(np.mean(pearson**2)))
+        value = _fitted_to_all_pairs(visits, pearson / np.sqrt(np.average(pearson**2, weights=weights)))
     if not 1 - abs(value) > _LEAST:
         raise Impossible(f"its estimate, {value:.3f}, is impossible or all but so")
     carried = (value**visits.steps)[:, None]
@@ -144,8 +150,9 @@ def _fitted_to_all_pairs(visits: Visits, z: Vector) -> float:
     for apart in range(1, visits.sizes.max()):
         same = visits.subjects[apart:] == visits.subjects[:-apart]
         distance = (visits.places[apart:] - visits.places[:-apart])[same]
-        products += np.bincount(distance, (z[apart:] * z[:-apart])[same], len(lags))
-        pairs += np.bincount(distance, minlength=len(lags))
+        weights = visits.weights[visits.subjects[apart:][same]]
+        products += np.bincount(distance, weights * (z[apart:] * z[:-apart])[same], len(lags))
+        pairs += np.bincount(distance, weights, len(lags))
 
     def slope(a: float) -> float:
         return float((lags[1:] * a ** (lags[1:] - 1)) @ (pairs * a**lags - products)[1:])
@@ -162,7 +169,9 @@ def unstructured(visits: Visits, pearson: Vector, count: int) -> Correlation:
     if (fewest := int(together[together > 0].min())) < max(2 * count, 10):
         raise Impossible(f"some of its entries would rest on the data of only {fewest} of the subjects")
     with np.errstate(all="ignore"):
-        cov = np.where(together > 0, wide.T @ wide / (together - count), np.nan)
+        seen = visits.wide(np.ones(len(pearson)))
+        products, mass = ((table.T * visits.weights) @ table for table in (wide, seen))
+        cov = np.where(together > 0, products / (mass * (1 - count / together)), np.nan)
         value = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     blocks = [value[np.ix_(places, places)] for places in (visits.places[rows[0]] for rows in visits.patterns)]
     if not all(np.isfinite(block).all() and np.linalg.eigvalsh(block)[0] > _LEAST for block in blocks):
@@ -180,7 +189,7 @@ def unstructured(visits: Visits, pearson: Vector, count: int) -> Correlation:
 
 @dataclass(frozen=True)
 class Gee:
-    """`influence` has a row for each subject, and `design` is the whitened derivative of the means."""
+    """`influence` has a row for each subject, and `design` is the whitened derivative of the means, unweighted."""
 
     params: Vector
     influence: Matrix
@@ -189,23 +198,28 @@ class Gee:
     converged: bool
 
 
-def fit_gee(x: Matrix, y: Vector, family: Family, visits: Visits, estimator: Estimator, start: Vector) -> Gee:
-    """Solve sum D' V^-1 (y - mu) = 0, estimating the correlation anew at each step. Raises Impossible."""
+def fit_gee(rows: Regressors, y: Vector, family: Family, visits: Visits, estimator: Estimator, start: Vector) -> Gee:
+    """Solve sum w D' V^-1 (y - mu) = 0, estimating the correlation anew at each step. Raises Impossible.
+
+    w is the subject's weight, and what is left of a row's divides its variance.
+    """
+    x, shared = rows.x, visits.weights[visits.subjects]
 
     def whitened(params: Vector) -> tuple[Matrix, Matrix, Array]:
-        eta = x @ params
+        eta = rows.predictor(params)
         mean = family.link.mean(eta)
-        deviation = np.sqrt(family.variance(mean))
+        deviation = np.sqrt(family.variance(mean) * shared / np.maximum(rows.weight, 1e-100))
         pearson = (y - mean) / deviation
         finite = np.isfinite(pearson).all()  # if not, the line search will step back
         correlation = (estimator if finite else independence)(visits, pearson, len(params))
         design = correlation.whiten(x * (family.link.slope(eta) / deviation)[:, None])
-        return sum_by(design * correlation.whiten(pearson[:, None]), visits.subjects), design, correlation.value
+        scores = sum_by(design * correlation.whiten(pearson[:, None]), visits.subjects) * visits.weights[:, None]
+        return scores, design, correlation.value
 
     def equations(params: Vector) -> tuple[Matrix, Matrix]:
         scores, design, _ = whitened(params)
-        return scores, -design.T @ design
+        return scores, -weighted_gram(design, shared)
 
     root = find_root(equations, start, monotone=False)
     scores, design, value = whitened(root.params)
-    return Gee(root.params, influence_rows(design.T @ design, scores), design, value, root.converged)
+    return Gee(root.params, influence_rows(weighted_gram(design, shared), scores), design, value, root.converged)

@@ -10,6 +10,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._linalg import inverse, solve, tall_product, weighted_gram
 from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 
 _MANY_ROWS, _THINNING = 100_000, 17
@@ -19,13 +20,15 @@ _MANY_ROWS, _THINNING = 100_000, 17
 class Glm:
     """A solution of sum_j weight_j gain_j (y_j - mean_j) x_j = 0, where gain = slope / variance.
 
-    Every row has a fitted mean, also those of weight 0, whose `y` is stored as 0. `information` is
+    Every row has a fitted mean, also one that is not `used`, whose `y` and weight are stored as 0. `information` is
     minus the Jacobian of the equations. `separated` means that some coefficient is heading to infinity.
     """
 
     family: Family
     x: Matrix
+    offset: Vector | float
     y: Vector
+    used: Mask
     weights: Vector
     params: Vector
     mean: Vector
@@ -38,10 +41,6 @@ class Glm:
     @cached_property
     def bread(self) -> Matrix:
         return inverse(self.information)
-
-    @property
-    def used(self) -> Mask:
-        return self.weights != 0
 
     @property
     def pull(self) -> Vector:
@@ -72,23 +71,23 @@ class Glm:
         return self.direction(sensitivity) * self.pull[:, None]
 
 
-def fit_glm(x: Matrix, y: Vector, family: Family, weights: Vector | None = None) -> Glm:
-    """Fit a generalised linear model. `y` may leave the family's range, as augmented outcomes do."""
-    weights = np.ones(len(y)) if weights is None else weights.astype(float)
-    used = weights != 0
-    y = np.where(used, y, 0.0)
+def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = None) -> Glm:
+    """Fit a generalised linear model to the rows `used`. `y` may leave the family's range, as augmented outcomes do."""
+    used = np.ones(len(y), dtype=bool) if used is None else used
+    x, offset, y, weights = rows.x, rows.offset, np.where(used, y, 0.0), np.where(used, rows.weight, 0.0)
     if family.linear:
         information = weighted_gram(x, weights)
-        params = solve(information, (weights * y) @ x)
+        params = solve(information, (weights * (y - offset)) @ x)
         # One refinement restores the digits that the normal equations lose.
-        params = params + solve(information, (weights * (y - x @ params)) @ x)
+        params = params + solve(information, (weights * (y - rows.predictor(params))) @ x)
         ones = np.broadcast_to(1.0, y.shape)
-        return Glm(family, x, y, weights, params, x @ params, ones, ones, information, True)
+        return Glm(family, x, offset, y, used, weights, params, rows.predictor(params), ones, ones, information, True)
 
-    xs, ys, ws = (x, y, weights) if used.all() else (np.asfortranarray(x[used]), y[used], weights[used])
+    own, ys, ws = (rows, y, weights) if used.all() else (rows.take(used), y[used], weights[used])
+    xs = own.x
 
     def equations(params: Vector, exact: bool = False) -> tuple[Matrix, Matrix]:
-        eta = xs @ params
+        eta = own.predictor(params)
         mean, slope, gain = _at(family, eta)
         curve = gain * slope
         if exact and not family.canonical:
@@ -101,13 +100,15 @@ def fit_glm(x: Matrix, y: Vector, family: Family, weights: Vector | None = None)
 
     # The quasi-likelihood has the units of the outcome, and for some links so has the linear predictor.
     flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name in ("binomial", "poisson") else 0.0
-    root = find_root(equations, _start(xs, ys, ws, family), flat=flat)
-    unit = np.abs(xs @ root.params).max() if family.link.has_units else 1.0
+    root = find_root(equations, _start(own, ys, ws, family), flat=flat)
+    unit = np.abs(own.predictor(root.params)).max() if family.link.has_units else 1.0
     separated = root.converged and np.abs(xs @ root.step).max() > 0.02 * unit
     information = -(root.jacobian if family.canonical else equations(root.params, exact=True)[1])
     with np.errstate(over="ignore"):
-        mean, slope, gain = _at(family, x @ root.params)
-    return Glm(family, x, y, weights, root.params, mean, slope, gain, information, root.converged, separated)
+        mean, slope, gain = _at(family, rows.predictor(root.params))
+    return Glm(
+        family, x, offset, y, used, weights, root.params, mean, slope, gain, information, root.converged, separated
+    )
 
 
 def _at(family: Family, eta: Vector) -> tuple[Vector, Vector, Vector]:
@@ -115,12 +116,12 @@ def _at(family: Family, eta: Vector) -> tuple[Vector, Vector, Vector]:
     return mean, slope, np.broadcast_to(1.0, eta.shape) if family.canonical else slope / family.variance(mean)
 
 
-def _start(x: Matrix, y: Vector, weights: Vector, family: Family) -> Vector:
+def _start(rows: Regressors, y: Vector, weights: Vector, family: Family) -> Vector:
     """Return the fit to a few of very many rows, or else the coefficients that fit the overall mean."""
     if len(y) > _MANY_ROWS:
         few = slice(None, None, _THINNING)
         with suppress(MdlmissError):
-            sketch = fit_glm(np.asfortranarray(x[few]), y[few], family, weights[few])
+            sketch = fit_glm(rows.take(few), y[few], family)
             if sketch.converged and not sketch.separated and family.canonical:
                 return sketch.params
     margin = 1e-6 * (np.abs(y).max() or 1.0)
@@ -131,4 +132,4 @@ def _start(x: Matrix, y: Vector, weights: Vector, family: Family) -> Vector:
         raise MdlmissError(
             f"The outcome's mean, {mean:.4g}, is outside the range of the {family.link.name} link. Choose another link."
         )
-    return solve(x.T @ x, x.sum(axis=0)) * eta
+    return solve(rows.x.T @ rows.x, np.broadcast_to(eta - rows.offset, y.shape) @ rows.x)

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._newton import Root, find_root
+from mdlmiss.numerics._regressors import Regressors, as_column
 from mdlmiss.numerics._types import Matrix, Vector
 
 
@@ -37,14 +38,14 @@ def _logits(x: Matrix, params: Vector) -> Matrix:
     return x @ params.reshape(-1, x.shape[1]).T
 
 
-def fit_multinomial(x: Matrix, indicators: Matrix) -> Multinomial:
-    classes = range(indicators.shape[1])
+def fit_multinomial(rows: Regressors, indicators: Matrix) -> Multinomial:
+    x, weight, classes = rows.x, rows.weight, range(indicators.shape[1])
 
     def equations(params: Vector) -> tuple[Matrix, Matrix]:
         logits = _logits(x, params)
         p = class_probabilities(logits)[:, 1:]
-        blocks = [[weighted_gram(x, p[:, m] * (p[:, n] - (m == n))) for n in classes] for m in classes]
-        return class_scores(x, indicators, logits), np.block(blocks)
+        blocks = [[weighted_gram(x, weight * p[:, m] * (p[:, n] - (m == n))) for n in classes] for m in classes]
+        return class_scores(x, indicators, logits) * as_column(weight), np.block(blocks)
 
     root = find_root(equations, np.zeros(len(classes) * x.shape[1]), flat=1e-9)
     return Multinomial(root, bool(np.abs(_logits(x, root.step)).max() > 0.02))

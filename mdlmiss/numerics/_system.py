@@ -11,6 +11,7 @@ import numpy as np
 
 from mdlmiss.numerics._linalg import solve
 from mdlmiss.numerics._newton import Point, Root, find_root, minimize
+from mdlmiss.numerics._regressors import as_column, in_rows
 from mdlmiss.numerics._sandwich import influence_rows, sum_by
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 
@@ -30,8 +31,7 @@ class Index:
         return self.offset + self.design @ (params[self.block] if self.design.shape[1] else np.zeros(0))
 
     def take(self, rows: Rows) -> "Index":
-        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
-        return replace(self, design=self.design[rows], offset=offset)
+        return replace(self, design=self.design[rows], offset=in_rows(self.offset, rows))
 
 
 def scalar_index(block: str, rows: int, scale: float = 1.0, position: int = 0, size: int = 1) -> Index:
@@ -50,6 +50,16 @@ class Part:
     indices: Sequence[Index]
     function: Callable[..., Outputs]
     rows: Rows | None = None
+
+    def weighted(self, weights: Vector | float) -> "Part":
+        """Multiply each of the part's rows by its weight."""
+        if np.all(weights == 1):
+            return self
+
+        def times(block: Callable[[], Matrix]) -> Callable[[], Matrix]:
+            return lambda: block() * as_column(weights)
+
+        return replace(self, function=lambda *at: {name: times(block) for name, block in self.function(*at).items()})
 
 
 @dataclass(frozen=True)

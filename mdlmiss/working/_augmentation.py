@@ -1,13 +1,14 @@
 """Weighted and augmented outcomes under monotone missingness. One visit is the cross-sectional case."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import sum_by
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._accounting import ByHand
@@ -106,14 +107,26 @@ class Sequential:
         return self.propagate({(visit, target): through_means})
 
 
-def fit_sequential(designs: Mapping[int, Matrix], y: Matrix, observed: Mask, family: Family) -> Sequential:
-    """Fit the regressions, given the history of those at risk at each visit that needs one."""
+def fit_sequential(
+    designs: Mapping[int, Regressors],
+    y: Matrix,
+    observed: Mask,
+    family: Family,
+    offset: Matrix | float = 0.0,
+    trials: Matrix | float = 1.0,
+) -> Sequential:
+    """Fit the regressions, given the history of those at risk at each visit that needs one.
+
+    The `offset` and the `trials`, (N, K), go with the outcome that is predicted.
+    """
     models = {}
     for target in range(y.shape[1]):
         filled = y[:, target].copy()
         for visit in sorted((k for k in designs if k <= target), reverse=True):
             risk = at_risk(observed, visit)
-            model = models[visit, target] = fit_glm(designs[visit], filled[risk], family, observed[risk, visit])
+            shift, count = (np.broadcast_to(values, y.shape)[risk, target] for values in (offset, trials))
+            rows = replace(designs[visit], offset=shift).weighted(count)
+            model = models[visit, target] = fit_glm(rows, filled[risk], family, observed[risk, visit])
             filled[risk] = np.where(observed[risk, visit], filled[risk], model.mean)
     return Sequential(observed, models)
 
@@ -134,6 +147,10 @@ class Augmentation:
     @property
     def weight(self) -> Matrix:
         return self.retention.weights if self.predictions is None else np.ones(self.y.shape)
+
+    @property
+    def used(self) -> Mask:
+        return self.retention.observed if self.predictions is None else np.ones(self.y.shape, dtype=bool)
 
     @cached_property
     def outcome(self) -> Matrix:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdlmiss.numerics._family import BINOMIAL, GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 from mdlmiss.numerics.smoothing._smoother import Smoother
 
@@ -201,7 +202,7 @@ def are_indicators(features: Matrix) -> bool:
 def regress(x: Matrix, values: Vector, donors: Mask) -> Glm:
     """Regress on x among the donors: by logistic regression for an indicator, else by least squares."""
     binary = bool(((values == 0) | (values == 1))[donors].all())
-    return fit_glm(x, values, BINOMIAL if binary else GAUSSIAN, donors)
+    return fit_glm(Regressors(x), values, BINOMIAL if binary else GAUSSIAN, donors)
 
 
 def corrected_regressions(
@@ -212,5 +213,5 @@ def corrected_regressions(
     if are_indicators(features[neighbours.donors]):
         return FeatureMoments(first, None)
     squares = products(first.left)
-    models = [fit_glm(spread, column, GAUSSIAN, neighbours.donors) for column in squares.T]
+    models = [fit_glm(Regressors(spread), column, GAUSSIAN, neighbours.donors) for column in squares.T]
     return FeatureMoments(first, Conditional(squares, neighbours, models))

@@ -9,6 +9,7 @@ from scipy.special import ndtr, roots_sh_legendre, softmax
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._multinomial import class_probabilities, class_scores, fit_multinomial
+from mdlmiss.numerics._regressors import Regressors, in_rows
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
@@ -58,9 +59,10 @@ def _placed(x: Matrix, position: int, size: int) -> Matrix:
     return design
 
 
-def _on_donors(indices: Sequence[Index], donors: Mask, function: Callable[..., Outputs]) -> Part:
+def _on_donors(indices: Sequence[Index], terms: Regressors, donors: Mask, function: Callable[..., Outputs]) -> Part:
     rows = np.flatnonzero(donors)
-    return Part([Eqs.IMPUTE, Eqs.LOG_LIKELIHOOD], [index.take(rows) for index in indices], function, rows)
+    part = Part([Eqs.IMPUTE, Eqs.LOG_LIKELIHOOD], [index.take(rows) for index in indices], function, rows)
+    return part.weighted(in_rows(terms.weight, rows))
 
 
 def _maximise(part: Part, start: Vector, size: int) -> tuple[Vector, bool]:
@@ -72,7 +74,7 @@ def _maximise(part: Part, start: Vector, size: int) -> tuple[Vector, bool]:
 
 def variable_law(
     distribution: Distribution,
-    x: Matrix,
+    terms: Regressors,
     z: Vector,
     donors: Mask,
     features_at: Callable[[Array], Array],
@@ -80,8 +82,8 @@ def variable_law(
     affine: bool,
 ) -> Law:
     """Model one raw variable. With `affine`, only its mean and variance matter, and no quadrature is needed."""
-    known, known_x = z[donors], x[donors]
-    first = fit_glm(x, z, distribution.family, donors)
+    x, known, known_x = terms.x, z[donors], terms.x[donors]
+    first = fit_glm(terms, z, distribution.family, donors)
     two = distribution.spread_name is not None
     start = np.append(first.params, [distribution.start_spread(known, first.mean[donors])] if two else [])
     indices = [Index(Params.IMPUTE, _placed(x, 0, len(start)), 1.0 if distribution.discrete else float(known.std()))]
@@ -97,7 +99,7 @@ def variable_law(
 
         return {Eqs.IMPUTE: rows, Eqs.LOG_LIKELIHOOD: lambda: distribution.log_density(known, *both(*at))[:, None]}
 
-    part = _on_donors(indices, donors, score)
+    part = _on_donors(indices, terms, donors, score)
     params, converged = _maximise(part, start, len(x)) if two else (start, first.converged and not first.separated)
     fitted = both(*(index.design @ params for index in indices))
 
@@ -202,9 +204,9 @@ def _panels(
     return (edges[:-1, None] + width * nodes).ravel(), (width * weights).ravel()
 
 
-def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
+def pattern_law(terms: Regressors, codes: Array, table: Matrix, donors: Mask) -> Law:
     """Model which of a few patterns, the rows of `table`, the features take: a multinomial logit."""
-    others, known_x = len(table) - 1, x[donors]
+    x, others, known_x = terms.x, len(table) - 1, terms.x[donors]
     size = others * x.shape[1]
     require_memory(3.0 * others * size * len(x), f"A multinomial model with {len(table)} classes", "Merge levels.")
     indices = [Index(Params.IMPUTE, _placed(x, k * x.shape[1], size)) for k in range(others)]
@@ -216,16 +218,17 @@ def pattern_law(x: Matrix, codes: Array, table: Matrix, donors: Mask) -> Law:
     def at(*values: Vector) -> Nodes:
         return Nodes(table, class_probabilities(np.column_stack(values)))
 
-    root = fit_multinomial(known_x, chosen).root
-    return Law(root.params, indices, _on_donors(indices, donors, score), at, root.converged)
+    root = fit_multinomial(terms.take(donors), chosen).root
+    return Law(root.params, indices, _on_donors(indices, terms, donors, score), at, root.converged)
 
 
-def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
+def normal_law(terms: Regressors, features: Matrix, donors: Mask) -> Law:
     """Model the features themselves: linear regressions with a constant covariance."""
-    known, known_x, count = features[donors], x[donors], features.shape[1]
-    fits = [fit_glm(x, column, GAUSSIAN, donors) for column in features.T]
+    x, known, known_x, count = terms.x, features[donors], terms.x[donors], features.shape[1]
+    fits = [fit_glm(terms, column, GAUSSIAN, donors) for column in features.T]
     residuals = known - np.column_stack([fit.mean[donors] for fit in fits])
-    params = np.concatenate([*(fit.params for fit in fits), products(residuals).mean(axis=0)])
+    cov = np.average(products(residuals), axis=0, weights=fits[0].weights[donors])
+    params = np.concatenate([*(fit.params for fit in fits), cov])
     deviations = residuals.std(axis=0)
     indices = [Index(Params.IMPUTE, _placed(x, m * x.shape[1], len(params)), deviations[m]) for m in range(count)]
     indices += [
@@ -247,5 +250,5 @@ def normal_law(x: Matrix, features: Matrix, donors: Mask) -> Law:
     def ranks() -> Vector:
         return ndtr(residuals[:, 0] / deviations[0])
 
-    part = _on_donors(indices, donors, score)
+    part = _on_donors(indices, terms, donors, score)
     return Law(params, indices, part, at, True, ranks, fits[0]) if count == 1 else Law(params, indices, part, at)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mdlmiss.numerics._family import Link, binomial
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 
 
@@ -33,6 +34,6 @@ class Probability:
         return self.model.propagate(log_sensitivity * self.weights[:, None])
 
 
-def fit_probability(x: Matrix, observed: Mask, link: Link) -> Probability:
-    model = fit_glm(x, observed.astype(float), binomial(link))
+def fit_probability(rows: Regressors, observed: Mask, link: Link) -> Probability:
+    model = fit_glm(rows, observed.astype(float), binomial(link))
     return Probability(observed, model.mean, model)

@@ -62,7 +62,7 @@ def test_vector_engine_with_pseudo_subjects_agrees_with_a_plain_solver():
 def test_derivatives_of_the_criterion(link, moments):
     rng, n, beta = np.random.default_rng(2), 150, np.array([0.1, 0.5])
     x = np.stack([np.ones((n, 2)), rng.normal(size=(n, 1)) + np.array([0, 0.5])], axis=2)
-    residuals = Residuals(x, 1.0 * (rng.random((n, 2)) < expit(x @ beta)), np.ones((n, 2)), link, moments)
+    residuals = Residuals(x, 1.0 * (rng.random((n, 2)) < expit(x @ beta)), np.ones((n, 2)), link, 0.0, moments)
     cell = Cell(np.arange(n), np.arange(4 if moments else 2), x[None, :, 0, 1], np.arange(n))
     blocks = make_blocks([cell], 1.5, exact=True)
     at = np.array([0.5, 0.1]) if link is IDENTITY else beta

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from mdlmiss.numerics._family import BINOMIAL, as_family
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve
+from mdlmiss.numerics._regressors import Regressors
 
 LINKS = sm.families.links
 
@@ -26,11 +27,12 @@ LINKS = sm.families.links
 def test_estimates_and_sandwich_are_those_of_statsmodels(family):
     rng, n = np.random.default_rng(0), 400
     x, weights = sm.add_constant(rng.uniform(-1, 1, (n, 2))), rng.uniform(0.5, 2, n)
-    mean = np.exp(x @ [-1, 0.3, -0.2])
+    offset = rng.uniform(-0.5, 0, n)
+    mean = np.exp(x @ [-1, 0.3, -0.2] + offset)
     y = 1.0 * (rng.random(n) < mean) if isinstance(family, sm.families.Binomial) else mean * rng.gamma(4, 0.25, n)
-    theirs = sm.GLM(y, x, family, var_weights=weights).fit(tol=1e-13)
+    theirs = sm.GLM(y, x, family, offset, var_weights=weights).fit([-1, 0, 0], tol=1e-13)
     influence = theirs.model.score_obs(theirs.params, 1) @ np.linalg.inv(theirs.model.hessian(theirs.params, 1, True))
-    ours = fit_glm(x, y, as_family(family), weights)
+    ours = fit_glm(Regressors(x, offset, weights), y, as_family(family))
     assert ours.converged and not ours.separated
     assert_allclose(ours.params, theirs.params, atol=1e-6)
     assert_allclose(np.linalg.norm(ours.influence, axis=0), np.linalg.norm(influence, axis=0), rtol=1e-4)
@@ -39,8 +41,8 @@ def test_estimates_and_sandwich_are_those_of_statsmodels(family):
 def test_separation_is_told_from_a_steep_slope():
     rng = np.random.default_rng(1)
     x = sm.add_constant(np.append(rng.normal(size=300), 40.0))
-    assert not fit_glm(x, 1.0 * (x[:, 1] + rng.logistic(size=301) > 0), BINOMIAL).separated
-    assert fit_glm(x, 1.0 * (x[:, 1] > 0), BINOMIAL).separated
+    assert not fit_glm(Regressors(x), 1.0 * (x[:, 1] + rng.logistic(size=301) > 0), BINOMIAL).separated
+    assert fit_glm(Regressors(x), 1.0 * (x[:, 1] > 0), BINOMIAL).separated
 
 
 def test_linear_algebra_ignores_units():

@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.working._distributions import DISTRIBUTIONS
 from mdlmiss.working._laws import variable_law
 from tests.support import numerical_jacobian
@@ -31,7 +32,7 @@ def fitted(name, feature):
     x = np.column_stack([np.ones(300), rng.normal(size=300)])
     z = SCIPY[name](x @ [0.8, 0.5], -0.3).rvs(random_state=rng).astype(float)
     donors = np.arange(300) < 250
-    law = variable_law(DISTRIBUTIONS[name], x, z, donors, lambda v: feature(v)[..., None], affine=False)
+    law = variable_law(DISTRIBUTIONS[name], Regressors(x), z, donors, lambda v: feature(v)[..., None], affine=False)
     return law, x[donors], z[donors]
 
 

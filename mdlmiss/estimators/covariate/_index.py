@@ -18,6 +18,7 @@ from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, triangular_factor, whitener
 from mdlmiss.numerics._newton import find_root
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._conditional import Neighbours, corrected_regressions, local_averages, regress
@@ -68,7 +69,7 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
         models = [regress(x, features[:, 0], complete)]
     else:
         # Least squares spans the same indices however a category is coded.
-        models = [fit_glm(x, response, GAUSSIAN, complete) for response in responses or coded.T]
+        models = [fit_glm(Regressors(x), response, GAUSSIAN, complete) for response in responses or coded.T]
     bases = models if features.shape[1] == 1 else feature_regressions(x, features, complete)
     names = separated.names if responses is None else separated.hidden
     if x is design.matrix:
@@ -134,7 +135,7 @@ def residual_index(spec: Spec, report: Report, separated: Separated, weights: Ve
     z = np.where(spec.design.encoder.involves(separated.hidden), 0.0, spec.design.matrix)
     bandwidth = options.BANDWIDTH.of(spec) or (1.0 if spec.groups is None else 0.7) * len(z) ** (-1 / 3)
     report.facts["Index"] = f"residual; bandwidth {bandwidth:.3g} standard deviations, 0.4 times that for squares"
-    start = fit_glm(spec.design.matrix[complete], spec.y[complete], GAUSSIAN).params
+    start = fit_glm(spec.regressors.take(complete), spec.y[complete], GAUSSIAN).params
 
     def solve(precision: Vector | float) -> Solution:
         def equations_at(params: Vector, least: float = _TRACE) -> LinearEquations:

@@ -41,8 +41,9 @@ def _by_index(spec: Spec, report: Report, *, weighted: bool) -> Estimate:
     if spec.complete.all():
         if not by_time:
             return complete_cases(spec, report)
-        ordinary = fit_glm(spec.design.matrix, spec.y, spec.family)
-        model = fit_glm(ordinary.x, spec.y, spec.family, _precision_by_time(spec, report, ordinary.params))
+        ordinary = fit_glm(spec.regressors, spec.y, spec.family)
+        rows = spec.regressors.weighted(_precision_by_time(spec, report, ordinary.params))
+        model = fit_glm(rows, spec.y, spec.family)
         return conclude(spec, model.params, model.influence, True)
     separated = incomplete_block(spec, report)
     probability = probability_of_complete(spec, report) if weighted else None
@@ -131,7 +132,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
             "then rests on the missingness model alone, and is unsteady if some weights are large."
         )
     score, model = expected_score(with_log_count(spec), report, separated, raw=False), probability.model
-    start = fit_glm(spec.filled, spec.y, spec.family, probability.weights)
+    start = fit_glm(spec.filled.weighted(probability.weights), spec.y, spec.family, complete)
     check_glm(report, start, "the weighted complete-case fit")
     values, parts, held = (
         {Params.MODEL: start.params, Params.IMPUTE: score.law.params},

@@ -1,7 +1,7 @@
 """The regression's score, and its expectation under a parametric model for the incomplete covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,12 +34,13 @@ _CHUNK = 1024  # rows at a time, to stay in cache
 class ExpectedScore:
     """The score U = W r, with W = A_0 + sum_m f_m A_m, as coefficients on the loadings A.
 
-    The first `indices` are A_m beta, and the rest the law's. Its tails may give a linear predictor that has no
-    mean, and are then held within `limits`.
+    The first `indices` are A_m beta, with the offset in that of A_0, and the rest the law's. Its tails may give a
+    linear predictor that has no mean, and are then held within `limits`.
     """
 
     family: Family
     y: Vector
+    weight: Vector | float
     basis: Matrix
     law: Law
     indices: Sequence[Index]
@@ -59,7 +60,13 @@ class ExpectedScore:
         return pull(self.family, y, eta if self.limits is None else np.clip(eta, *self.limits))
 
     def coefficients(self, values: Sequence[Vector]) -> tuple[Matrix, Matrix]:
-        """Return those of R U and of E(U | observed), each (n, d + 1)."""
+        """Return those of R U and of E(U | observed), each (n, d + 1) and times the row's weight."""
+        actual, expected = self._unweighted(values)
+        if isinstance(self.weight, np.ndarray):
+            return actual * self.weight[:, None], expected * self.weight[:, None]
+        return actual, expected
+
+    def _unweighted(self, values: Sequence[Vector]) -> tuple[Matrix, Matrix]:
         count = self.basis.shape[1]
         base, slopes = values[0], columns(values[1:count])
         eta = base + np.einsum("jm,jm->j", slopes, self.basis[:, 1:])
@@ -106,11 +113,11 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     patterns = _patterns(separated, complete)
     single = len(separated.hidden) == 1
     if name is None and patterns is not None and not (single and len(patterns[1]) == 2):
-        law = pattern_law(design.matrix, *patterns, complete)
+        law = pattern_law(design.regressors, *patterns, complete)
         names = [f"class {k + 1}: {term}" for k in range(1, len(patterns[1])) for term in design.names]
         name = f"multinomial logit of {len(patterns[1])} classes"
     elif name is None and patterns is None and not (raw and single):
-        law, features = normal_law(design.matrix, separated.features, complete), separated.names
+        law, features = normal_law(design.regressors, separated.features, complete), separated.names
         names = [f"{f}: {term}" if len(features) > 1 else term for f in features for term in design.names]
         names += [f"cov({features[m]}, {features[n]})" for m, n in pairs(len(features))]
         name = "gaussian"
@@ -124,8 +131,11 @@ def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: boo
     indices = [
         Index(Params.MODEL, loading, scale / size) for loading, size in zip(separated.loadings, sizes, strict=True)
     ]
+    indices[0] = replace(indices[0], offset=spec.design.offset)
     basis = columns([complete, *separated.features.T])
-    return ExpectedScore(spec.family, spec.y, basis, law, [*indices, *law.indices], _limits(spec))
+    return ExpectedScore(
+        spec.family, spec.y, spec.regressors.weight, basis, law, [*indices, *law.indices], _limits(spec)
+    )
 
 
 def _limits(spec: Spec) -> tuple[float, float] | None:
@@ -133,8 +143,8 @@ def _limits(spec: Spec) -> tuple[float, float] | None:
     family, capped = spec.family, spec.family.high == 1
     if family.linear or not (family.link.has_units or (capped and family.link.name == "log")):
         return None
-    x = spec.design.matrix[spec.complete]
-    eta = x @ fit_glm(x, spec.y[spec.complete], family).params
+    rows = spec.regressors.take(spec.complete)
+    eta = rows.predictor(fit_glm(rows, spec.y[spec.complete], family).params)
     low = eta.min() / 2 if family.link.has_units and eta.min() > 0 else -np.inf
     return low, (eta.max() + float(family.link.predictor(np.array(1.0)))) / 2 if capped else np.inf
 
@@ -186,7 +196,7 @@ def _variable_law(spec: Spec, separated: Separated, design: Design, family: str)
     linear = np.column_stack([np.ones(len(z)), z, separated.features])[complete]
     plain = all(f.lookup for f in spec.design.formula.factors if name in f.variables) or family == "binomial"
     affine = plain and full_rank_columns(linear).sum() == 2 and (spec.family.linear or family == "gaussian")
-    law = variable_law(distribution, design.matrix, z, complete, features_at, affine=affine)
+    law = variable_law(distribution, design.regressors, z, complete, features_at, affine=affine)
     if family == "negbin" and law.params[-1] < -7:
         raise MdlmissError(
             f"'{name}' shows no overdispersion, so 'negbin' has no estimate. Use impute_family='poisson'."

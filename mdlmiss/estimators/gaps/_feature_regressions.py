@@ -10,6 +10,7 @@ from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
 from mdlmiss.numerics._multinomial import fit_multinomial
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._conditional import Regression, are_indicators, regress
 
@@ -123,12 +124,12 @@ class _Class:
 
 def _multinomial(x: Matrix, indicators: Matrix, donors: Mask) -> list[Regression] | None:
     """Fit a multinomial logit, unless it is separated."""
-    fit = fit_multinomial(x[donors], indicators[donors])
+    fit = fit_multinomial(Regressors(x[donors]), indicators[donors])
     if fit.separated or not fit.root.converged:
         return None
     influence = np.zeros((len(x), len(fit.root.params)))
     influence[donors] = fit.influence
-    fitted, leverage = fit.probabilities(x)[:, 1:], fit_glm(x, indicators[:, 0], GAUSSIAN, donors).leverage
+    fitted, leverage = fit.probabilities(x)[:, 1:], fit_glm(Regressors(x), indicators[:, 0], GAUSSIAN, donors).leverage
     return [_Class(x, fitted, column, influence, leverage) for column in range(indicators.shape[1])]
 
 

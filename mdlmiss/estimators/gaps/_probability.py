@@ -16,7 +16,7 @@ from mdlmiss.estimators._working_models import (
     record_weights,
     working_formula,
 )
-from mdlmiss.formula._columns import Column, Table
+from mdlmiss.formula._columns import Column
 from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit
 from mdlmiss.formula._parse import Factor, Formula
@@ -85,7 +85,7 @@ def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None 
     certain = first if complete[first].all() else np.zeros(len(first), dtype=bool)
     design = _lagged_design(spec, previous)
     design = design.keep(design.independent(~certain))
-    model = fit_glm(design.matrix, complete.astype(float), binomial(missing_link(spec)), ~certain)
+    model = fit_glm(design.regressors, complete.astype(float), binomial(missing_link(spec)), ~certain)
     record_glm(report, "missing", design, model, spec.clusters)
     if certain.any():
         report.notes.append("Every first visit is complete, so first visits have probability 1 and are not modelled.")
@@ -122,5 +122,5 @@ def _lagged_design(spec: Spec, previous: Array) -> Design:
             values = np.where(previous < 0, np.nan, values[previous])
         columns[new] = spec.table[old].with_values(values)
     whole: Formula = formula.plus([(Factor.column("first visit"),)])
-    design = build_design(whole, Table(columns, spec.table.index))
+    design = build_design(whole, replace(spec.table, columns=columns))
     return replace(design, matrix=np.nan_to_num(design.matrix))

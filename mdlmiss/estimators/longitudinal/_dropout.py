@@ -19,6 +19,7 @@ from mdlmiss.estimators.longitudinal._retention import fit_retention
 from mdlmiss.estimators.longitudinal._study import Study, monotone_study
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, fit_sequential
 
@@ -68,7 +69,7 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
             f"looks back less far: at one, only {counted(min(short), 'visit')}."
         )
     designs = {visit: study.design("impute", visit, reach) for visit, reach in reaches.items()}
-    fitted = fit_sequential({v: d.matrix for v, d in designs.items()}, y, study.seen, study.spec.family)
+    fitted = fit_sequential({v: d.regressors for v, d in designs.items()}, y, study.seen, study.spec.family)
     for (visit, target), model in sorted(fitted.models.items()):
         part = f"{study.label(target)} from before {study.label(visit)}" if visit < target else study.label(target)
         influence = partial(fitted.influence, visit, target) if visit < target else None
@@ -91,7 +92,9 @@ def _units(study: Study, report: Report, *, augment: bool) -> Units:
     y = np.where(study.seen, study.panel.wide(study.spec.y), 0.0)
     retention = fit_retention(study, report)
     predictions = _predictions(study, report, y, retention) if augment else None
-    return Units(x, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
+    weight = study.weight.repeat(y.shape[1]) if isinstance(study.weight, np.ndarray) else study.weight
+    rows = Regressors(x.reshape(y.size, -1), 0.0, weight)
+    return Units(rows, 1.0, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:

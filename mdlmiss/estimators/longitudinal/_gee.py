@@ -16,6 +16,7 @@ from mdlmiss.formula._columns import Grouping
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics import _gee
 from mdlmiss.numerics._leverage import Leverage
+from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._types import Mask, Rows
 
@@ -91,13 +92,16 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
         raise MdlmissError(f"{len(spec.time):,} distinct times are too many for correlation='unstructured'. {advice}")
     places = _places_in_time(whole, report) if name == "ar1" else spec.time.codes
     order = np.lexsort((places, spec.groups.codes))
-    visits = _gee.Visits(spec.groups.codes[order], places[order])
-    pilot = regression(spec, report, spec.design.matrix, spec.y)
-    x, y = np.asfortranarray(spec.design.matrix[order]), spec.y[order]
+    rows, codes = spec.regressors.take(order), spec.groups.codes[order]
+    sampling = np.broadcast_to(in_rows(spec.table.weight, order), len(order))
+    weights = np.bincount(codes, sampling) / np.bincount(codes)
+    visits = _gee.Visits(codes, places[order], weights / weights.mean())
+    pilot = regression(spec, report, spec.regressors, spec.y)
+    rows, y = rows.weighted(1 / weights.mean()), spec.y[order]
     refused = []
     while True:
         try:
-            fit = _gee.fit_gee(x, y, spec.family, visits, _CORRELATIONS[name][0], pilot.params)
+            fit = _gee.fit_gee(rows, y, spec.family, visits, _CORRELATIONS[name][0], pilot.params)
             break
         except _gee.Impossible as reason:
             refused.append(f"The {name} working correlation was not used: {reason}.")
@@ -107,7 +111,7 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
     _describe(spec, report, name, fit, visits)
     converged = fit.converged and not pilot.separated
     estimate = Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
-    return replace(estimate, leverage=Leverage(fit.design, np.ones(len(y)), units=visits.subjects, power=1.0))
+    return replace(estimate, leverage=Leverage(fit.design, visits.weights[codes], units=codes, power=1.0))
 
 
 def _places_in_time(spec: Spec, report: Report) -> Rows:

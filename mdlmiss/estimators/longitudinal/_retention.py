@@ -22,6 +22,7 @@ from mdlmiss.formula._design import Design
 from mdlmiss.formula._history import history_of
 from mdlmiss.formula._parse import Factor
 from mdlmiss.formula._sampling import Known
+from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._types import Mask
 from mdlmiss.working._augmentation import Pooled, Retention, at_risk
 from mdlmiss.working._probability import Probability, fit_probability
@@ -77,7 +78,7 @@ def _by_visit(study: Study, leaving: dict[int, Mask]) -> _Fits:
         if poolable and not _supports(stays, study.width("missing", visit, visit)):
             break
         design = study.design("missing", visit)
-        stage = fit_probability(design.matrix, stays, missing_link(study.spec))
+        stage = fit_probability(design.regressors, stays, missing_link(study.spec))
         assert stage.model is not None
         if poolable and (stage.model.separated or not stage.model.converged):
             break
@@ -99,6 +100,7 @@ def _pooled(study: Study, report: Report, leaving: dict[int, Mask]) -> tuple[_Fi
     visit = Column(
         position.astype(float), "category", pd.CategoricalDtype(study.panel.visits[list(leaving)].astype(str))
     )
+    subjects = np.concatenate([np.arange(len(study.seen))[at_risk(study.seen, k)] for k in leaving])
     intercepts = replace(fixed, terms=((Factor.column("[visit]"),),))
     for terms in ([*mains.terms, *latest], latest, []):
         spelt = [study.terms_at("missing", replace(fixed, terms=tuple(terms)), k, ["last"]) for k in leaving]
@@ -106,12 +108,12 @@ def _pooled(study: Study, report: Report, leaving: dict[int, Mask]) -> tuple[_Fi
             name: column.with_values(np.concatenate([table[name].values for _, table in spelt]))
             for name, column in spelt[0][1].columns.items()
         }
-        table = Table({"[visit]": visit, **columns}, pd.RangeIndex(len(stays)))
+        table = Table({"[visit]": visit, **columns}, pd.RangeIndex(len(stays)), weight=in_rows(study.weight, subjects))
         try:
             design = working_design(intercepts.plus(spelt[0][0]), table, lenient=True)
         except MdlmissError:
             continue
-        whole = fit_probability(design.matrix, stays, missing_link(study.spec))
+        whole = fit_probability(design.regressors, stays, missing_link(study.spec))
         assert whole.model is not None
         # A kind of subject that never leaves has probability 1, which does no harm.
         sound = whole.model.converged and not (whole.model.separated and whole.values.min() < 1e-6)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from mdlmiss.formula._design import Design, build_design
 from mdlmiss.formula._history import at_visit, history_of
 from mdlmiss.formula._parse import Formula, Term
 from mdlmiss.formula._spec import Spec
-from mdlmiss.numerics._types import Mask, Matrix
+from mdlmiss.numerics._regressors import in_rows
+from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._augmentation import at_risk
 
 
@@ -28,6 +30,11 @@ class Study:
     panel: Panel
     seen: Mask
     values: dict[str, Matrix]
+
+    @cached_property
+    def weight(self) -> Vector | float:
+        """Each subject's sampling weight."""
+        return in_rows(self.spec.table.weight, self.panel.rows.max(axis=1))
 
     def label(self, visit: int) -> str:
         assert self.spec.time is not None
@@ -74,7 +81,9 @@ class Study:
                     f"'{new}' is used in {role}, but is not known for everyone still in the study before that "
                     f"visit (subjects {quoted(self.panel.subjects[risk][column.gaps], 5)}). {advice}"
                 )
-        return replace(formula, role=role), Table(columns, self.panel.subjects[risk])
+        return replace(formula, role=role, offset=None), Table(
+            columns, self.panel.subjects[risk], weight=in_rows(self.weight, risk)
+        )
 
     def width(self, name: str, visit: int, reach: int) -> int:
         """Return the number of coefficients that a working model would have."""

@@ -117,7 +117,7 @@ def _auxiliary(spec: Spec, report: Report, observed: Matrix) -> tuple[Part, Vect
     """
     assert spec.auxiliary is not None
     design = auxiliary_design(spec, spec.auxiliary)
-    model = fit_glm(design.matrix, spec.y, spec.family)
+    model = fit_glm(design.regressors, spec.y, spec.family)
     record_glm(report, "auxiliary", design, model, spec.clusters)
     linear = np.hstack([design.matrix, observed])
     linear = linear[:, full_rank_columns(linear)]

@@ -57,7 +57,10 @@ class _Setting:
             )
         scale = index_scale(spec.family, spec.y)
         self.values = {Params.MODEL: self.pilot.params, Params.IMPUTE: self.impute.params}
-        self.indices = [Index(Params.MODEL, self.x, scale), Index(Params.IMPUTE, self.impute.x, scale)]
+        self.indices = [
+            Index(Params.MODEL, self.x, scale, spec.design.offset),
+            Index(Params.IMPUTE, self.impute.x, scale, self.impute.offset),
+        ]
         self.parts, self.held = [glm_part(Eqs.IMPUTE, Params.IMPUTE, self.impute)], [Params.IMPUTE]
         if (model := self.probability.model) is not None:
             self.values[Params.MISSING] = model.params
@@ -72,7 +75,7 @@ class _Setting:
         return _Terms(prob, imputed, self.seen * pull(family, self.y, eta), pull(family, imputed, eta))
 
     def at_start(self) -> _Terms:
-        return self.terms(*(index.design @ self.values[index.block] for index in self.indices))
+        return self.terms(*(index.value(self.values) for index in self.indices))
 
     def system(
         self, outputs: list[str], function: Callable[..., Outputs], more: list[Index], values: Mapping[str, Vector]
@@ -110,7 +113,9 @@ def clq(spec: Spec, report: Report) -> Estimate:
     at = _Setting(spec, report)
     if at.trivial:
         return at.pilot
-    at.values[Params.MODEL] = first = fit_glm(at.x, at.y, spec.family, at.weights).params
+    at.values[Params.MODEL] = first = fit_glm(
+        spec.regressors.weighted(at.weights), at.y, spec.family, spec.observed
+    ).params
     start = at.times_x(at.at_start().predicted)
 
     def moments(t: _Terms, eta: Vector, *mean: Vector) -> Outputs:

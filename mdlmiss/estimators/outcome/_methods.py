@@ -8,6 +8,7 @@ from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._regression import complete_rows
 from mdlmiss.estimators._working_models import design_of, observation_model, record_glm
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._regressors import as_column
 from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
 from mdlmiss.working._probability import Probability
 
@@ -19,10 +20,13 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
     y, predictions = np.where(observed, spec.y, 0.0)[:, None], None
     if augment and (probability.values < 1).any():
         design = design_of(spec, "impute", observed)
-        predictions = fit_sequential({0: design.matrix}, y, observed[:, None], spec.family)
+        predictions = fit_sequential(
+            {0: design.regressors}, y, observed[:, None], spec.family, as_column(design.offset), as_column(spec.trials)
+        )
         record_glm(report, "impute", design, predictions.models[0, 0], spec.clusters)
+    trials = np.nan_to_num(spec.trials)
     augmentation = Augmentation(y, Retention(observed[:, None], [probability]), predictions)
-    return Units(spec.design.matrix[:, None, :], augmentation, spec.table.index, spec.clusters)
+    return Units(spec.design.regressors, trials, augmentation, spec.table.index, spec.clusters)
 
 
 def _cel(spec: Spec, report: Report, units: Units, fallback: str, *, whole: bool = False) -> Estimate:

@@ -17,6 +17,7 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.numerics.smoothing._plug_in import plug_in_bandwidth
@@ -66,7 +67,7 @@ def _window(spec: Spec, report: Report) -> Window:
     kernel = options.KERNEL.of(spec)
     bandwidth, how = options.CURVE_BANDWIDTH.of(spec), "as given"
     if bandwidth is None:
-        pilot = fit_glm(both[:, keep], y, GAUSSIAN).params[keep[:7].sum() :]
+        pilot = fit_glm(Regressors(both[:, keep]), y, GAUSSIAN).params[keep[:7].sum() :]
         bandwidth, how = plug_in_bandwidth(z, y - x @ pilot) * KERNELS[kernel].canonical, "plug-in"
     report.facts["Curve"] = f"local linear in '{name}', {kernel} kernel; it includes the intercept"
     report.facts["Bandwidth"] = f"{bandwidth:.3g} in the units of '{name}' ({how})"

@@ -42,7 +42,7 @@ def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[M
         if not spec.complete.all():
             _compare_with_phase_one(spec, report, design, theta)
     else:
-        model = fit_glm(design.matrix, spec.y, spec.family)
+        model = fit_glm(design.regressors, spec.y, spec.family)
         record_glm(report, "auxiliary", design, model, spec.clusters)
         theta = model.params
     if selection.has_zeros:
@@ -56,7 +56,7 @@ def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[M
 
 
 def _compare_with_phase_one(spec: Spec, report: Report, design: Design, theta: Vector) -> None:
-    model = fit_glm(design.matrix, spec.y, spec.family)
+    model = fit_glm(design.regressors, spec.y, spec.family)
     gap = model.params - theta
     if model.separated or (spec.groups is not None and len(spec.groups) <= len(gap)):
         return

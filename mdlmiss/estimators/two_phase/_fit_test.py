@@ -66,7 +66,10 @@ def _smooth_test(spec: Spec, system: System, selection: Selection) -> float:
     """
     selected = spec.complete
     x, y, beta = spec.design.matrix[selected], spec.y[selected], system.values[Params.MODEL]
-    eta, sigma = x @ beta[: x.shape[1]], np.full(len(y), np.exp(beta[x.shape[1] :].sum()))
+    eta, sigma = (
+        spec.regressors.take(selected).predictor(beta[: x.shape[1]]),
+        np.full(len(y), np.exp(beta[x.shape[1] :].sum())),
+    )
     view = replace(system, clusters=None).view([Eqs.CONDITIONAL, Eqs.RESIDUAL], [Params.MODEL])
     scores = view.rows(view.start)[selected]
     own, along = standardised(x), standardised(eta[:, None])

@@ -7,6 +7,7 @@ from scipy.special import expit, log_expit
 
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._system import Index, Outputs, Part, scalar_index
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.working._blocks import Eqs, Params
@@ -48,7 +49,10 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
     scale = float(spec.y.std()) if normal else 1.0
     padded = np.column_stack([x, np.zeros((len(rows), int(normal)))])
     last = scalar_index(Params.MODEL, len(rows), 1.0, x.shape[1], x.shape[1] + 1)
-    indices = [Index(Params.MODEL, padded, scale), last if normal else Index(Params.MODEL, x[:, :0])]
+    indices = [
+        Index(Params.MODEL, padded, scale, in_rows(spec.design.offset, rows)),
+        last if normal else Index(Params.MODEL, x[:, :0]),
+    ]
     a = None if auxiliary is None else auxiliary[rows]
     if a is not None:
         indices += [

@@ -32,7 +32,7 @@ def fit_selection(spec: Spec, report: Report, formula: Formula) -> tuple[Design,
     if not (formula.terms or formula.intercept):
         raise MdlmissError("selection= has no terms. List the variables on which selection depended.")
     design = working_design(formula, spec.table)
-    model = fit_glm(design.matrix, spec.complete.astype(float), BINOMIAL)
+    model = fit_glm(design.regressors, spec.complete.astype(float), BINOMIAL)
     if model.separated:
         raise MdlmissError(
             "The selection= model is separated: some kind of row is always, or never, selected, and a logistic "
@@ -70,11 +70,11 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
     The nodes sit midway between the weighted fit and the selected rows' own, and so follow the tilt that
     selection gives the outcome. They stay put as the parameters move, and are reweighted.
     """
-    x, y = spec.design.matrix[spec.complete], spec.y[spec.complete]
+    rows, y = spec.regressors.take(spec.complete), spec.y[spec.complete]
     weights = 1 / model.mean[spec.complete]
-    mean = fit_glm(x, y, GAUSSIAN, weights).mean
+    mean = fit_glm(rows.weighted(weights), y, GAUSSIAN).mean
     sigma = np.full(len(y), np.sqrt(np.average((y - mean) ** 2, weights=weights)))
-    centre, previous = (mean + fit_glm(x, y, GAUSSIAN).mean) / 2, None
+    centre, previous = (mean + fit_glm(rows, y, GAUSSIAN).mean) / 2, None
     for count in _NODES:
         t, mass = hermite(count)
         points = centre[:, None] + sigma[:, None] * t

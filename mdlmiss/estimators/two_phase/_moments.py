@@ -78,8 +78,8 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
         raise MdlmissError(
             "This is a case-only design in every stratum, so the regression is not identified. Merge strata."
         )
-    x, y = spec.design.matrix[selected], spec.y[selected]
-    pilot = fit_glm(x, y, spec.family, 1 / np.maximum(selection.prob[selected], 1e-4))
+    rows, y = spec.regressors.take(selected), spec.y[selected]
+    pilot = fit_glm(rows.weighted(1 / np.maximum(selection.prob[selected], 1e-4)), y, spec.family)
     check_glm(report, pilot, "the model")
     spread = _log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
     values = {Params.MODEL: np.append(pilot.params, spread), Params.SELECTION: selection.alpha}

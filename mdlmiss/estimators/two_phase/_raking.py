@@ -33,10 +33,11 @@ def raking(spec: Spec, report: Report) -> Estimate:
     precision alone.
     """
     design, selected = design_weights(spec, report, "raking"), spec.complete
-    x, weights = spec.filled, design.probability.weights
+    x, weights = spec.filled.x, design.probability.weights
     variables = np.zeros((len(x), 0))
     if not selected.all():
-        variables = _calibration_variables(spec, report, design, fit_glm(x, spec.y, spec.family, weights).params)
+        pilot = fit_glm(spec.filled.weighted(weights), spec.y, spec.family, selected)
+        variables = _calibration_variables(spec, report, design, pilot.params)
         with np.errstate(all="ignore"):
             raked = rake(weights[selected], variables[selected], variables.sum(axis=0))
         if raked is None:
@@ -52,7 +53,7 @@ def raking(spec: Spec, report: Report) -> Estimate:
             prob = design.probability.values.copy()
             prob[selected] = 1 / raked
             report.weightings[-1] = replace(report.weightings[-1], prob=prob)
-    model = regression(spec, report, x, spec.y, weights)
+    model = regression(spec, report, spec.filled.weighted(weights), spec.y, selected)
     rows = (x * (model.gain * (spec.y - model.mean))[:, None]) @ model.bread
     if spec.family.linear:  # the residual standard deviation, which the likelihood methods report too
         sigma = float(np.sqrt(np.average((spec.y - model.mean) ** 2, weights=weights)))
@@ -85,7 +86,7 @@ def _calibration_variables(spec: Spec, report: Report, design: DesignWeights, pi
             raise
         report.notes.append(f"The calibration leaves out the incomplete covariates, as imputing failed: {error}")
         terms = working_design(spec.default_model("phase 1").without(spec.outcome.variables), spec.table, lenient=True)
-        scores = fit_glm(terms.matrix, spec.y, spec.family).scores
+        scores = fit_glm(terms.regressors, spec.y, spec.family).scores
     variables = np.hstack([design.strata, scores]) * (design.probability.values < 1)[:, None]
     variables = variables[:, full_rank_columns(variables[spec.complete], 1e-9)]
     return variables @ whitener(variables[spec.complete]) if variables.size else variables

@@ -10,7 +10,7 @@ from mdlmiss.numerics._types import Array, Matrix, Vector
 
 @dataclass(frozen=True)
 class Residuals:
-    """g = weight (y - mean(x beta)) for N units with K components each.
+    """g = weight (y - mean(offset + x beta)) for N units with K components each.
 
     `x` is (N, K, p); `y` and `weight` are (N, K), and finite also where a component is absent. With
     `binary_variance`, K more components (y - mean)^2 - mean (1 - mean) follow.
@@ -20,6 +20,7 @@ class Residuals:
     y: Matrix
     weight: Matrix
     link: Link
+    offset: Matrix | float = 0.0
     binary_variance: bool = False
 
     @property
@@ -27,7 +28,7 @@ class Residuals:
         return self.link.name == "identity" and not self.binary_variance
 
     def predictor(self, params: Vector) -> Matrix:
-        return (self.x.reshape(-1, len(params)) @ params).reshape(self.y.shape)
+        return (self.x.reshape(-1, len(params)) @ params).reshape(self.y.shape) + self.offset
 
     def values(self, params: Vector) -> Matrix:
         """Return g, (N, K)."""
