@@ -40,6 +40,8 @@ def fit(
     dayfirst: bool | None = None,
     mechanism: str | None = None,
     family: Any = _GAUSSIAN,
+    offset: Any = None,
+    exposure: Any = None,
     method: str | None = None,
     cov_type: str | None = None,
     **options: Any,
@@ -78,6 +80,8 @@ def fit(
     family : str or statsmodels family, default "gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link. An outcome of
         two words or categories is binomial by default.
+    offset, exposure : str or Series, optional
+        A column that is added to the linear predictor, as ``offset()`` in the formula is; and one whose log is.
     method : str, optional
         One of the problem's methods. The default estimates the regression that the complete table would have
         given. It uses a method that trusts the model only if that is clearly more precise and agrees.
@@ -121,6 +125,8 @@ def fit(
         dayfirst=dayfirst,
         mechanism=mechanism,
         family=family,
+        offset=offset,
+        exposure=exposure,
     )
     results = _estimate(spec, method, cov_type, options)
     for message in results.warnings:

@@ -38,6 +38,8 @@ _MODEL_FLAGS = {
     "time": "column of visits",
     "mechanism": "mcar, mar or mnar",
     "family": "gaussian (default), binomial or poisson",
+    "offset": "column that is added to the linear predictor",
+    "exposure": "column whose log is added to the linear predictor",
     "method": "one of the problem's methods",
     "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
 }

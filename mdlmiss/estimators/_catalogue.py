@@ -165,6 +165,7 @@ COVARIATE = Problem(
             ("surrogate", "impute"),
             (*_INDEX, options.VARIANCE),
             families=_LINEAR,
+            subtracts_offset=True,
         ),
         "single-index-aipw": Method(
             "covariate._methods:single_index_aipw",
@@ -173,6 +174,7 @@ COVARIATE = Problem(
             _BOTH,
             (options.MISSING_LINK_OR_KERNEL, *_INDEX),
             families=_LINEAR,
+            subtracts_offset=True,
         ),
         "mean-score": Method(
             "covariate._methods:mean_score",
@@ -181,6 +183,7 @@ COVARIATE = Problem(
             ("surrogate", "impute"),
             (options.BANDWIDTH,),
             families=_LINEAR,
+            subtracts_offset=True,
         ),
         "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.IMPUTE_FAMILY)),
         "ipw": Method(
@@ -195,8 +198,12 @@ _SMOOTH = (options.CURVE_BANDWIDTH, options.KERNEL)
 PARTIALLY_LINEAR = Problem(
     "Partially linear",
     {
-        "aipw": Method("partial._methods:aipw", _AIPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
-        "ipw": Method("partial._methods:ipw", _IPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR),
+        "aipw": Method(
+            "partial._methods:aipw", _AIPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR, subtracts_offset=True
+        ),
+        "ipw": Method(
+            "partial._methods:ipw", _IPW, _WEIGHTS, _MISSING, _LINK + _SMOOTH, families=_LINEAR, subtracts_offset=True
+        ),
         "cc": Method(
             "partial._methods:cc",
             "complete cases",
@@ -204,6 +211,7 @@ PARTIALLY_LINEAR = Problem(
             (),
             (*_SMOOTH, options.COMPLETE),
             families=_LINEAR,
+            subtracts_offset=True,
             complete_rows=True,
         ),
     },

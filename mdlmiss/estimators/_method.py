@@ -17,7 +17,7 @@ class Method:
     `uses` lists the model arguments of fit() that the method reads, `options` its further options,
     `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
     model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
-    needs nothing of the others.
+    needs nothing of the others. One that `subtracts_offset` is handed the outcome less any offset.
     """
 
     function: str
@@ -30,6 +30,7 @@ class Method:
     counterpart: str = ""
     trusts: str = "mean"
     complete_rows: bool = False
+    subtracts_offset: bool = False
 
     @property
     def option_names(self) -> tuple[str, ...]:
@@ -38,7 +39,7 @@ class Method:
     def fit(self, spec: Spec, report: Report) -> Estimate:
         module, name = self.function.split(":")
         function: Callable[[Spec, Report], Estimate] = getattr(import_module(f"{__package__}.{module}"), name)
-        return function(spec, report)
+        return function(spec.less_offset() if self.subtracts_offset else spec, report)
 
 
 @dataclass(frozen=True)

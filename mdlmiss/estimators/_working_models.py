@@ -1,6 +1,7 @@
 """Working models from their formulas, and what the report keeps of them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,6 +54,14 @@ def design_of(spec: Spec, name: str, rows: Mask | None = None) -> Design:
     if default and spec.surrogate is not None:
         spec.table.require_complete(spec.surrogate.variables, "surrogate=", _ALWAYS_OBSERVED)
     return working_design(formula, spec.table, rows, lenient=default)
+
+
+def outcome_model_design(spec: Spec) -> Design:
+    """Return the impute= model of a missing outcome. The default one has the offset as an offset."""
+    if spec.impute is None and (name := spec.design.formula.offset):
+        formula = replace(working_formula(spec, "impute")[0].without([name]), offset=name)
+        return working_design(formula, spec.table, spec.observed, lenient=True)
+    return design_of(spec, "impute", spec.observed)
 
 
 def auxiliary_design(spec: Spec, formula: Formula) -> Design:

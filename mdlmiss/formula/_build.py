@@ -10,6 +10,7 @@ from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._derive import Deriver
 from mdlmiss.formula._design import build_design, build_outcome, two_levels
+from mdlmiss.formula._offset import Offset, split_offset
 from mdlmiss.formula._parse import Formula, Reader, split_smooth
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._source import Source
@@ -38,6 +39,8 @@ def build_spec(
     dayfirst: bool | None,
     mechanism: str | None,
     family: Any,
+    offset: Any,
+    exposure: Any,
 ) -> Spec:
     source = Source(data)
     if not len(source.index):
@@ -48,17 +51,29 @@ def build_spec(
     remarks = Remarks(warnings=list(source.notes))
     besides = [subjects.groups.name] if subjects.groups else []
     besides += [missing.column] if isinstance(missing, Known) else []
+    shifts = [
+        None if given is None else source.name_of(given, role)
+        for given, role in ((offset, "offset="), (exposure, "exposure="))
+    ]
+    besides += filter(None, shifts)
     reader = Reader(source.names, scope, len(source.index), source.is_boolean)
     outcome, right = reader.model(text, besides)
+    right, offset_terms = split_offset(right)
     _check_model(text, outcome, right, subjects, remarks)
     besides += outcome.variables
     outcome, right = (deriver.rewrite(side, subjects.lag) for side in (outcome, right))
     right, smooth = split_smooth(right)
     roles = dict.fromkeys((*outcome.variables, *right.plus(smooth).variables), "the formula")
+    apart = any(name not in source.names for name in filter(None, shifts))
+    offsets = {"the formula": Offset(deriver.rewrite(offset_terms, subjects.lag), shifts[0], shifts[1], apart)}
 
     def read(value: Any, role: str, declared: type | tuple[()] = ()) -> Any:
         if value is not None and not isinstance(value, declared):
-            value = deriver.rewrite(reader.right(value, role, besides))
+            value, terms = split_offset(reader.right(value, role, besides))
+            if terms.terms and role != "impute=":
+                raise MdlmissError(f"offset() belongs in the formula or in impute=. In {role}, make it a plain term.")
+            value, offsets[role] = deriver.rewrite(value), Offset(deriver.rewrite(terms))
+            value = replace(value, offset=offsets[role].name if terms.terms else None)
             _warn_if_vanished(value, remarks)
         roles.update({name: roles.get(name, role) for name in _columns_of(value)})
         return value
@@ -67,8 +82,14 @@ def build_spec(
     missing = read(None if drop else missing, "missing=", Known)
     selection = read(selection, "selection=", Strata)
     formulas = [read(surrogate, "surrogate="), read(impute, "impute="), read(auxiliary, "auxiliary=")]
+    offsets = {role: one for role, one in offsets.items() if one.variables}
+    roles |= {name: one.name for one in offsets.values() for name in one.variables if name not in roles}
     covariates = [name for name in roles if name not in (*outcome.variables, *besides)]
     table = fill_from_first_rows(source.table(roles), covariates, subjects, remarks.notes)
+    for role, one in offsets.items():
+        offsets[role], table = one.added_to(table)
+    own = offsets.get("the formula")
+    right = replace(right, offset=own.name if own else None)
     unstated, family = isinstance(family, Unstated), as_family(family)
     if coded := two_levels(outcome, table) if unstated or family.high == 1 else None:
         assert coded.levels is not None
@@ -99,10 +120,12 @@ def build_spec(
         derived=deriver.derived,
         unplaced=subjects.complaint,
         remarks=remarks,
+        offset=own,
     )
     if (subjects.unplaced & spec.complete).any():
         raise MdlmissError(subjects.complaint)
     _check_outcome(spec)
+    _check_offset(spec)
     return spec
 
 
@@ -151,3 +174,15 @@ def _check_outcome(spec: Spec) -> None:
         raise MdlmissError(
             f"The outcome '{name}' takes the single value {np.nanmin(spec.y):g}. There is nothing to fit."
         )
+
+
+def _check_offset(spec: Spec) -> None:
+    if spec.impute is not None and spec.impute.offset and not spec.has_covariates.all():
+        raise MdlmissError("Here impute= models a covariate, and takes no offset(). Make it a plain term.")
+    if spec.offset is None:
+        return
+    if spec.offset.exposure and spec.family.link.name not in ("log", "cloglog"):
+        raise MdlmissError(
+            f"exposure= needs a log link, and the family is {spec.family}. Pass family='poisson', or use offset=."
+        )
+    spec.remarks.facts["Offset"] = spec.offset.name.removeprefix("offset(")[:-1]

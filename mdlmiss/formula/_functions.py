@@ -66,12 +66,17 @@ def ns(data: Any, df: int = 1, knots: Any = None, *, _state: dict[str, Any]) -> 
     return dict(enumerate(((spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)) @ natural).T, start=1))
 
 
+def offset(values: Any) -> Any:
+    return values * 1.0
+
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     "C": _coded,
     "factor": factor,
     "relevel": relevel,
     "ns": ns,
+    "offset": offset,
     "sqrt": np.sqrt,
     "log1p": np.log1p,
     "c": lambda *values: list(values),

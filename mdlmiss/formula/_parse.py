@@ -86,6 +86,10 @@ class Formula:
     def calls(self, *functions: str) -> bool:
         return any(name in factor.calls for factor in self.factors for name in functions)
 
+    def uses_our(self, function: str) -> bool:
+        """Whether it calls a function of the formula language, which the user has not given another meaning."""
+        return any(self.context.get(name) is FUNCTIONS[function] for name in (function, SHADOWED + function))
+
     def without(self, names: Collection[str]) -> "Formula":
         """Drop the terms that involve any of these variables."""
         kept = [term for term in self.terms if variables_of(term).isdisjoint(names)]

@@ -59,6 +59,19 @@ class Source:
             raise MdlmissError(f"{name} is both a column and an expression. For the column, put it in backticks.")
         self._added[name] = values
 
+    def name_of(self, given: Any, role: str) -> str:
+        """Return the name of a column of numbers that is given by its name, or by its values."""
+        name = given if isinstance(given, str) else f"[{role}]"
+        if not isinstance(given, str):
+            values, own = self._aligned(given, role), str(getattr(given, "name", None))
+            if own in self._labels and values.set_axis(self.index).equals(self.series(own, role).set_axis(self.index)):
+                name = own
+            else:
+                self.add(name, values)
+        if _normalise(name, self.series(name, role)).levels is not None:
+            raise MdlmissError(f"'{name}', used in {role}, must hold numbers. Convert it, or name another column.")
+        return name
+
     def is_boolean(self, name: str) -> bool:
         return name in self._labels and pd.api.types.infer_dtype(self.series(name, "")) == "boolean"
 

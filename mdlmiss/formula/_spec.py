@@ -10,6 +10,7 @@ import pandas as pd
 from mdlmiss.formula._columns import Grouping, Table
 from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._design import Design
+from mdlmiss.formula._offset import Offset
 from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._subjects import has_schedule
@@ -58,6 +59,7 @@ class Spec:
     derived: Mapping[str, Derived]
     unplaced: str
     remarks: Remarks
+    offset: Offset | None = None
     trials: Vector | float = 1.0
     cov_type: str = "sandwich"
     chosen: bool = False
@@ -122,17 +124,35 @@ class Spec:
             or (not formula.is_categorical(name, self.table) and self.design.encoder.involves([name]).sum() > 1)
         )
 
+    @property
+    def companions(self) -> tuple[str, ...]:
+        """The table's columns that shape the outcome without being covariates."""
+        return () if self.offset is None else (self.offset.name,)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """All that the model holds."""
+        in_offset = () if self.offset is None else self.offset.variables
+        return (*self.outcome.variables, *self.covariates.variables, *self.companions, *in_offset)
+
     def default_model(self, role: str, *, hidden: Collection[str] | None = None) -> Formula:
         """Return the model's terms that are free of `hidden` variables, with main effects and surrogates.
 
-        The outcome is among them if it is always observed. `hidden` defaults to the incomplete variables.
+        The outcome is among them if it is always observed, and the offset as a plain term.
+        `hidden` defaults to the incomplete variables.
         """
         hidden = self.incomplete if hidden is None else hidden
         model = self.covariates
-        mains = replace(model, terms=tuple((factor,) for factor in model.factors), role=role, intercept=True)
+        mains = replace(
+            model, terms=tuple((factor,) for factor in model.factors), role=role, intercept=True, offset=None
+        )
         formula = mains.plus(model).plus(self.outcome).without(hidden)
         left = [name for name in model.variables if name not in hidden and name not in formula.variables]
-        return formula.plus([(Factor.column(name),) for name in left]).plus(self.surrogate)
+        return formula.plus([(Factor.column(name),) for name in (*left, *self.companions)]).plus(self.surrogate)
+
+    def less_offset(self) -> "Spec":
+        """Return the analysis of the outcome minus the offset, which for a linear model is the same."""
+        return replace(self, y=self.y - self.design.offset, design=replace(self.design, offset=0.0))
 
     def take(self, rows: Rows, subjects: Rows | None = None) -> "Spec":
         """Return the analysis of some rows, which may repeat; `subjects` then numbers the clusters anew."""

@@ -10,6 +10,7 @@ from mdlmiss._warn import warn
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._inference import critical_value
 
@@ -21,23 +22,28 @@ def reported_names(spec: Spec) -> tuple[str, ...]:
 
 def predict(spec: Spec, estimate: Estimate, new: Any) -> pd.Series:
     if new is None:
-        x, z, index = spec.design.matrix, None if spec.smooth is None else spec.smooth.matrix, spec.table.index
-    else:
-        source = Source(new)
-        for note in source.notes:
-            warn(note, depth=2)
-        for name in spec.derived.keys() & spec.covariates.variables:
-            source.add(name, spec.derived[name].on(name, source))
-        table = source.table(dict.fromkeys(spec.covariates.variables, "the formula"))
-        x, z = spec.design.encoder.apply(table), None if spec.smooth is None else spec.smooth.encoder.apply(table)
-        index = table.index
-    return pd.Series(_mean(spec, estimate, x, z), index=index)
+        z = None if spec.smooth is None else spec.smooth.matrix
+        return pd.Series(_mean(spec, estimate, spec.design.regressors, z), index=spec.table.index)
+    source = Source(new)
+    for note in source.notes:
+        warn(note, depth=2)
+    roles = dict.fromkeys(spec.covariates.variables, "the formula")
+    if spec.offset is not None:
+        roles |= dict.fromkeys(spec.offset.variables, "the offset")
+        if spec.offset.from_values:
+            raise MdlmissError("The offset or exposure was given as values. To predict, fit with a column's name.")
+    for name in spec.derived.keys() & roles:
+        source.add(name, spec.derived[name].on(name, source))
+    table = source.table(roles)
+    rows = Regressors(spec.design.encoder.apply(table), 0.0 if spec.offset is None else spec.offset.of(table))
+    z = None if spec.smooth is None else spec.smooth.encoder.apply(table)
+    return pd.Series(_mean(spec, estimate, rows, z), index=table.index)
 
 
-def _mean(spec: Spec, estimate: Estimate, x: Matrix, z: Matrix | None) -> Vector:
+def _mean(spec: Spec, estimate: Estimate, rows: Regressors, z: Matrix | None) -> Vector:
     if z is None or estimate.curve is None:
-        return spec.family.link.mean(x @ estimate.params)
-    return x[:, 1:] @ estimate.params + _within(estimate.curve, z[:, 0])
+        return spec.family.link.mean(rows.predictor(estimate.params))
+    return rows.offset + rows.x[:, 1:] @ estimate.params + _within(estimate.curve, z[:, 0])
 
 
 def _within(curve: Curve, points: Vector) -> Vector:

@@ -43,6 +43,8 @@ def warn_if_impute_omits(spec: Spec, report: Report) -> None:
     """Warn if the impute= model leaves out a variable of the regression."""
     used = working_formula(spec, "impute")[0].variables
     wanted = (*spec.outcome.variables, *spec.covariates.variables)
+    if spec.offset is not None and spec.offset.name not in used:
+        wanted += spec.offset.variables
     if absent := [name for name in wanted if name not in used and name not in spec.incomplete]:
         report.warn(
             f"impute= leaves out {quoted(absent)}. Unless the incomplete covariate is unrelated to that, given the "

@@ -19,7 +19,7 @@ from mdlmiss.estimators.longitudinal._retention import fit_retention
 from mdlmiss.estimators.longitudinal._study import Study, monotone_study
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
-from mdlmiss.numerics._regressors import Regressors
+from mdlmiss.numerics._regressors import Regressors, as_column
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, fit_sequential
 
@@ -69,7 +69,9 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
             f"looks back less far: at one, only {counted(min(short), 'visit')}."
         )
     designs = {visit: study.design("impute", visit, reach) for visit, reach in reaches.items()}
-    fitted = fit_sequential({v: d.regressors for v, d in designs.items()}, y, study.seen, study.spec.family)
+    spec, everywhere = study.spec, np.ones(y.shape, dtype=bool)
+    offset = study.at_visits((spec.impute or spec.design.formula).offset, everywhere, 0.0)
+    fitted = fit_sequential({v: d.regressors for v, d in designs.items()}, y, study.seen, spec.family, offset)
     for (visit, target), model in sorted(fitted.models.items()):
         part = f"{study.label(target)} from before {study.label(visit)}" if visit < target else study.label(target)
         influence = partial(fitted.influence, visit, target) if visit < target else None
@@ -88,12 +90,13 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
 
 
 def _units(study: Study, report: Report, *, augment: bool) -> Units:
-    x = _covariates(study, np.ones(study.seen.shape, dtype=bool) if augment else study.seen)
+    needed = np.ones(study.seen.shape, dtype=bool) if augment else study.seen
+    x, offset = _covariates(study, needed), study.at_visits(study.spec.design.formula.offset, needed, 0.0)
     y = np.where(study.seen, study.panel.wide(study.spec.y), 0.0)
     retention = fit_retention(study, report)
     predictions = _predictions(study, report, y, retention) if augment else None
-    weight = study.weight.repeat(y.shape[1]) if isinstance(study.weight, np.ndarray) else study.weight
-    rows = Regressors(x.reshape(y.size, -1), 0.0, weight)
+    offset, weight = (np.broadcast_to(values, y.shape).ravel() for values in (offset, as_column(study.weight)))
+    rows = Regressors(x.reshape(y.size, -1), offset, weight)
     return Units(rows, 1.0, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
 
 

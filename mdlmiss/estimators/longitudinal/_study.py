@@ -36,6 +36,18 @@ class Study:
         """Each subject's sampling weight."""
         return in_rows(self.spec.table.weight, self.panel.rows.max(axis=1))
 
+    def at_visits(self, name: str | None, needed: Mask, otherwise: float) -> Matrix | float:
+        """Return the column of offsets or of trials, (N, K), with one of its values wherever it is not `needed`."""
+        if name is None:
+            return otherwise
+        if (gaps := np.isnan(self.values[name]) & needed).any():
+            raise MdlmissError(
+                f"'{name}' is unknown at missed visits of {counted(int(gaps.any(axis=1).sum()), 'subject')} "
+                f"({quoted(self.panel.subjects[gaps.any(axis=1)], 5)}), so their outcomes cannot be imputed. Use "
+                "method='ipw', or supply it in rows with a blank outcome."
+            )
+        return np.where(needed, self.values[name], self.values[name][needed][0])
+
     def label(self, visit: int) -> str:
         assert self.spec.time is not None
         return f"{self.spec.time.name}={self.panel.visits[visit]}"
@@ -54,6 +66,8 @@ class Study:
         hidden = (*spec.outcome.variables, *(spec.surrogate.variables if spec.surrogate else ()))
         measured = [v for v in hidden if v not in spec.design.formula.variables and not is_baseline(self.values[v])]
         whole = spec.default_model(f"the default {name}= model", hidden=()).plus(spec.outcome)
+        unknown = [v for v in spec.companions if np.isnan(self.values[v]).any()]
+        whole = whole.without([*unknown, *([spec.offset.name] if spec.offset and name == "impute" else [])])
         fixed = whole.without([*measured, *spec.outcome.variables])
         return fixed, [term for term in whole.terms if term not in fixed.terms]
 

@@ -6,7 +6,7 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._regression import complete_rows
-from mdlmiss.estimators._working_models import design_of, observation_model, record_glm
+from mdlmiss.estimators._working_models import observation_model, outcome_model_design, record_glm
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._regressors import as_column
 from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
@@ -19,7 +19,7 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
     probability = probability or observation_model(spec, observed, report)
     y, predictions = np.where(observed, spec.y, 0.0)[:, None], None
     if augment and (probability.values < 1).any():
-        design = design_of(spec, "impute", observed)
+        design = outcome_model_design(spec)
         predictions = fit_sequential(
             {0: design.regressors}, y, observed[:, None], spec.family, as_column(design.offset), as_column(spec.trials)
         )

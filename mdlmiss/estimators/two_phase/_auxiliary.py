@@ -31,7 +31,7 @@ def auxiliary_model(spec: Spec, report: Report, selection: Selection) -> tuple[M
     if spec.auxiliary is None and spec.complete.all():
         raise MdlmissError("Nothing is missing, so the auxiliary model has no default. Give auxiliary=.")
     design = auxiliary_design(spec, formula)
-    if outside := [v for v in formula.variables if v not in spec.covariates.variables]:
+    if outside := [v for v in formula.variables if v not in spec.variables]:
         report.notes.append(
             f"The auxiliary model holds {quoted(outside)}, outside the model. The outcome is assumed to be "
             "independent of that, given the model's covariates."

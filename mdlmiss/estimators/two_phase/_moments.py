@@ -68,7 +68,7 @@ class Setting:
 def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = False) -> Setting:
     check_sample(spec, report)
     selection, selected = build_selection(spec, report, known=known), spec.complete
-    model = (*spec.outcome.variables, *spec.covariates.variables)
+    model = spec.variables
     if outside := [v for v in selection_variables(spec) if v not in model]:
         report.notes.append(
             f"Selection depends on {quoted(outside)}, outside the model. The outcome is assumed to be independent of "
