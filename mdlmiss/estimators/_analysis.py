@@ -20,12 +20,16 @@ _MOST_SHARE = 0.45
 
 @dataclass(frozen=True)
 class Analysis:
-    """`contested` marks a default that must earn its place against its counterpart."""
+    """`contested` marks a default that must earn its place against its counterpart.
+
+    `reason` says why a default had no contest.
+    """
 
     spec: Spec
     problem: Problem
     name: str
     contested: bool = False
+    reason: str | None = None
 
     @property
     def method(self) -> Method:
@@ -35,7 +39,9 @@ class Analysis:
         spec = self.spec
         spec.design.require_rank(spec.complete)
         report = Report(
-            n_incomplete=int((~spec.complete).sum()), n_groups=None if spec.groups is None else len(spec.groups)
+            n_incomplete=int((~spec.complete).sum()),
+            n_groups=None if spec.groups is None else len(spec.groups),
+            choice=self.reason,
         )
         if self.problem.absence is Absence.BY_CHANCE:
             _warn_if_mcar_is_unstated(spec, report)

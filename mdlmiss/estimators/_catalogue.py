@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mdlmiss._wording import quoted
 from mdlmiss.estimators import _options as options
-from mdlmiss.estimators._method import Absence, Instead, Method, Problem
+from mdlmiss.estimators._method import Absence, Instead, Method, Problem, Takes
 from mdlmiss.estimators._options import Option
 from mdlmiss.formula._spec import Spec
 
@@ -35,6 +37,7 @@ _MCAR = "Visits are missed completely at random, given the covariates, and the r
 _AIPW = "augmented inverse probability weighting"
 _IPW = "inverse probability weighting"
 _CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
+_ALL = Takes.TRIALS
 _CC = Method(
     "_regression:complete_cases",
     "complete cases",
@@ -43,8 +46,9 @@ _CC = Method(
     (options.COMPLETE,),
     ("nonrobust",),
     complete_rows=True,
+    takes=_ALL,
 )
-_WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK)
+_WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL)
 
 OUTCOME = Problem(
     "Missing outcome",
@@ -61,7 +65,7 @@ OUTCOME = Problem(
             ("missing-model",),
             counterpart="ipw",
         ),
-        "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK),
+        "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK, takes=_ALL),
         "ipw": _WEIGHTED,
         "han": Method(
             "outcome._comparators:han", "AIPW with a projected augmentation (Han 2012)", _EITHER, _BOTH, _LINK
@@ -82,6 +86,15 @@ OUTCOME = Problem(
         ),
         "cc": _CC,
     },
+    (
+        Instead(
+            "ipw",
+            lambda spec: bool(np.isnan(spec.trials).any()),
+            lambda spec: (
+                "The default is 'ipw', because an outcome cannot be imputed where its number of trials is unknown."
+            ),
+        ),
+    ),
 )
 
 COMPLETE = Problem(
@@ -98,13 +111,24 @@ COMPLETE = Problem(
             complete_rows=True,
         ),
         "cc": Method(
-            "_regression:complete_cases", "ordinary regression", _SAMPLE, cov_types=("nonrobust",), complete_rows=True
+            "_regression:complete_cases",
+            "ordinary regression",
+            _SAMPLE,
+            cov_types=("nonrobust",),
+            complete_rows=True,
+            takes=_ALL,
         ),
     },
 )
 
 _AVAILABLE = Method(
-    "longitudinal._dropout:available_rows", "available rows", _MCAR, (), (options.COMPLETE,), complete_rows=True
+    "longitudinal._dropout:available_rows",
+    "available rows",
+    _MCAR,
+    (),
+    (options.COMPLETE,),
+    complete_rows=True,
+    takes=_ALL,
 )
 DROPOUT = Problem(
     "Dropout",
@@ -118,8 +142,8 @@ DROPOUT = Problem(
             _HAN,
             counterpart="aipw",
         ),
-        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE)),
-        "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK),
+        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE), takes=_ALL),
+        "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL),
         "cc": _AVAILABLE,
     },
     absence=Absence.DROPOUT,
@@ -145,6 +169,7 @@ UNBALANCED = Problem(
             (),
             (options.CORRELATION,),
             complete_rows=True,
+            takes=_ALL,
         ),
         "cc": _AVAILABLE,
     },
@@ -185,9 +210,14 @@ COVARIATE = Problem(
             families=_LINEAR,
             subtracts_offset=True,
         ),
-        "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.IMPUTE_FAMILY)),
+        "aipw": Method("covariate._methods:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.IMPUTE_FAMILY), takes=_ALL),
         "ipw": Method(
-            "covariate._methods:ipw", _IPW, _WEIGHTS, _MISSING, (options.MISSING_LINK_OR_KERNEL, options.BANDWIDTH)
+            "covariate._methods:ipw",
+            _IPW,
+            _WEIGHTS,
+            _MISSING,
+            (options.MISSING_LINK_OR_KERNEL, options.BANDWIDTH),
+            takes=_ALL,
         ),
         "cc": _CC,
     },
@@ -225,7 +255,12 @@ _MNAR_ONE = _MNAR + "the missingness model is right."
 
 def _mnar(name: str, title: str, assumption: str, *more: str) -> Method:
     return Method(
-        f"mnar._methods:{name}", title, assumption + _ALSO_MEAN, _BOTH + more, (*_LINK, options.IMPUTE_FAMILY)
+        f"mnar._methods:{name}",
+        title,
+        assumption + _ALSO_MEAN,
+        _BOTH + more,
+        (*_LINK, options.IMPUTE_FAMILY),
+        takes=Takes.TRIALS,
     )
 
 
@@ -293,7 +328,7 @@ TWO_PHASE = Problem(
             ("selection", "auxiliary", "surrogate", "impute"),
         ),
         "ipw": Method("two_phase._methods:ipw", _IPW, _DESIGNED + ".", ("selection",)),
-        "cc": _CC,
+        "cc": replace(_CC, takes=Takes.NOTHING),
     },
     (Instead("el5", lambda spec: spec.auxiliary is not None),),
 )

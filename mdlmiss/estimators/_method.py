@@ -2,12 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, Flag, auto
 from importlib import import_module
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._options import Option
 from mdlmiss.formula._spec import Spec
+
+
+class Takes(Flag):
+    """What rows may carry, and only some methods can honour."""
+
+    NOTHING = 0
+    TRIALS = auto()
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Method:
     trusts: str = "mean"
     complete_rows: bool = False
     subtracts_offset: bool = False
+    takes: Takes = Takes.NOTHING
 
     @property
     def option_names(self) -> tuple[str, ...]:

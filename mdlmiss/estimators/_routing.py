@@ -4,11 +4,12 @@ from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _catalogue as table
 from mdlmiss.estimators._analysis import Analysis
-from mdlmiss.estimators._method import Method, Problem
+from mdlmiss.estimators._method import Method, Problem, Takes
 from mdlmiss.estimators._undefined import require_values_to_model, without_rows_outside
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
+_CARGO = {Takes.TRIALS: "cbind(successes, failures)"}
 
 
 def choose(spec: Spec, method: str | None) -> Analysis:
@@ -28,7 +29,9 @@ def choose(spec: Spec, method: str | None) -> Analysis:
         except MdlmissError as error:
             refusals[candidate] = error
     if len(refusals) == 2:
-        raise refusals[name]
+        raise refusals[other if _lacking(spec, problem.methods[name]) else name]
+    if lacking := _lacking(spec, problem.methods[name]):
+        return Analysis(spec, problem, other, reason=f"Used '{other}', because '{name}' cannot take {_CARGO[lacking]}.")
     return Analysis(spec, problem, other if name in refusals else name, contested=not refusals)
 
 
@@ -84,9 +87,24 @@ def _problems(spec: Spec) -> list[Problem]:
     return [first, *([table.COMPLETE] if spec.drop else []), *clustered]
 
 
+def _lacking(spec: Spec, method: Method) -> Takes:
+    """Return the first thing that the rows carry and the method cannot honour."""
+    carried = {Takes.TRIALS: spec.has_trials}
+    return next((kind for kind, present in carried.items() if present and kind not in method.takes), Takes.NOTHING)
+
+
+def _those_that_can(spec: Spec, problem: Problem) -> str:
+    if able := [name for name, method in problem.methods.items() if not _lacking(spec, method)]:
+        return f"Of this problem's methods, {quoted(able)} can."
+    change = "Use bs() in place of smooth()" if spec.smooth else "State the selection with missing=, not selection="
+    return f"No method of this problem can. {change}, and then 'aipw', 'ipw' and 'cc' can."
+
+
 def _check_request(spec: Spec, problem: Problem, name: str) -> None:
     """Refuse what the method cannot honour."""
     method: Method = problem.methods[name]
+    if lacking := _lacking(spec, method):
+        raise MdlmissError(f"method='{name}' cannot take {_CARGO[lacking]}. {_those_that_can(spec, problem)}")
     if method.families and str(spec.family) not in method.families:
         able = [other for other, m in problem.methods.items() if not m.families]
         way_out = f"Use {quoted(able)}." if able else "Use bs() in place of smooth()."

@@ -16,6 +16,7 @@ from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Remarks, Spec
 from mdlmiss.formula._subjects import Subjects, fill_from_first_rows, read_subjects
+from mdlmiss.formula._trials import count_trials, with_trials
 from mdlmiss.numerics._family import BINOMIAL, as_family
 
 
@@ -57,7 +58,9 @@ def build_spec(
     ]
     besides += filter(None, shifts)
     reader = Reader(source.names, scope, len(source.index), source.is_boolean)
-    outcome, right = reader.model(text, besides)
+    unstated, family = isinstance(family, Unstated), as_family(family)
+    outcome, right = reader.model(text, besides, binomial=family.high == 1)
+    trials = count_trials(outcome, source)
     right, offset_terms = split_offset(right)
     _check_model(text, outcome, right, subjects, remarks)
     besides += outcome.variables
@@ -90,8 +93,13 @@ def build_spec(
         offsets[role], table = one.added_to(table)
     own = offsets.get("the formula")
     right = replace(right, offset=own.name if own else None)
-    unstated, family = isinstance(family, Unstated), as_family(family)
-    if coded := two_levels(outcome, table) if unstated or family.high == 1 else None:
+    coded = two_levels(outcome, table) if unstated or family.high == 1 else None
+    if trials is not None:
+        if not (unstated or family.high == 1):
+            raise MdlmissError(f"cbind(successes, failures) is binomial, and the family is {family}. Change one.")
+        table, family = with_trials(table, trials), BINOMIAL if unstated else family
+        remarks.facts["Trials"] = f"{np.nansum(trials):,.0f}; fitted values are the shares of successes"
+    elif coded:
         assert coded.levels is not None
         name, (other, event) = outcome.variables[0], coded.levels.categories
         table, family = replace(table, columns={**table.columns, name: coded}), BINOMIAL if unstated else family
@@ -121,6 +129,7 @@ def build_spec(
         unplaced=subjects.complaint,
         remarks=remarks,
         offset=own,
+        trials=1.0 if trials is None else trials,
     )
     if (subjects.unplaced & spec.complete).any():
         raise MdlmissError(subjects.complaint)
@@ -132,6 +141,8 @@ def build_spec(
 def _check_model(text: str, outcome: Formula, right: Formula, subjects: Subjects, remarks: Remarks) -> None:
     if not (right.terms or right.intercept):
         raise MdlmissError(f"The formula {text!r} has no coefficient to estimate.")
+    if right.uses_our("cbind"):
+        raise MdlmissError("cbind() is for a binomial outcome. On the right of ~, join terms with +.")
     lagged = [name for f in right.factors if "lag" in f.calls for name in f.variables if name in outcome.variables]
     if lagged:
         by = f".groupby({subjects.groups.name!r})" if subjects.groups else ""

@@ -70,6 +70,12 @@ def offset(values: Any) -> Any:
     return values * 1.0
 
 
+def cbind(successes: Any, failures: Any) -> Any:
+    """Return the share of successes, which is 0 where there were no trials."""
+    trials = successes * 1.0 + failures
+    return successes / (trials + (trials == 0))
+
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     "C": _coded,
@@ -77,6 +83,7 @@ FUNCTIONS: dict[str, Any] = {
     "relevel": relevel,
     "ns": ns,
     "offset": offset,
+    "cbind": cbind,
     "sqrt": np.sqrt,
     "log1p": np.log1p,
     "c": lambda *values: list(values),

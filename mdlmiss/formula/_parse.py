@@ -127,9 +127,18 @@ class Reader:
     rows: int = MOST_COLUMNS
     is_boolean: Callable[[str], bool] = lambda name: False
 
-    def model(self, text: object, besides: Collection[str] = ()) -> tuple[Formula, Formula]:
-        """Return the outcome and the right-hand side, where "." is every other column but those `besides`."""
+    def model(self, text: object, besides: Collection[str] = (), *, binomial: bool = False) -> tuple[Formula, Formula]:
+        """Return the outcome and the right-hand side, where "." is every other column but those `besides`.
+
+        A `binomial` outcome may be written successes + failures, as in statsmodels.
+        """
         left, right = _sides(self, text, "the formula", self.columns)
+        if binomial and left is not None and [len(term) for term in left.terms] == [1, 1]:
+            pair, context = ", ".join(in_code(f.code) if f.lookup else f.code for f in left.factors), dict(left.context)
+            both = analyse(
+                f"cbind({pair})", left.role, self.columns, {**left.context, "cbind": FUNCTIONS["cbind"]}, context
+            )
+            left = replace(left, terms=((both,),), context=context)
         if left is None or left.intercept or len(left.terms) != 1 or len(left.terms[0]) != 1:
             raise MdlmissError(f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.")
         return left, _sides(self, text, "the formula", (*left.variables, *besides))[1] if "." in str(text) else right

@@ -14,6 +14,7 @@ from mdlmiss.formula._offset import Offset
 from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._subjects import has_schedule
+from mdlmiss.formula._trials import LOG_TRIALS
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._regressors import Regressors, in_rows
 from mdlmiss.numerics._types import Mask, Rows, Vector
@@ -127,7 +128,12 @@ class Spec:
     @property
     def companions(self) -> tuple[str, ...]:
         """The table's columns that shape the outcome without being covariates."""
-        return () if self.offset is None else (self.offset.name,)
+        counted = [LOG_TRIALS] if self.has_trials and not np.isnan(self.trials).any() else []
+        return (*([] if self.offset is None else [self.offset.name]), *counted)
+
+    @property
+    def has_trials(self) -> bool:
+        return isinstance(self.trials, np.ndarray)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -138,7 +144,7 @@ class Spec:
     def default_model(self, role: str, *, hidden: Collection[str] | None = None) -> Formula:
         """Return the model's terms that are free of `hidden` variables, with main effects and surrogates.
 
-        The outcome is among them if it is always observed, and the offset as a plain term.
+        The outcome is among them if it is always observed, and the offset and the trials as plain terms.
         `hidden` defaults to the incomplete variables.
         """
         hidden = self.incomplete if hidden is None else hidden

@@ -19,6 +19,7 @@ from mdlmiss.estimators.longitudinal._retention import fit_retention
 from mdlmiss.estimators.longitudinal._study import Study, monotone_study
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
+from mdlmiss.formula._trials import TRIALS
 from mdlmiss.numerics._regressors import Regressors, as_column
 from mdlmiss.numerics._types import Array, Mask, Matrix
 from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, fit_sequential
@@ -46,10 +47,15 @@ def _covariates(study: Study, needed: Mask) -> Array:
     return x
 
 
+def _trials(study: Study, needed: Mask) -> Matrix | float:
+    return study.at_visits(TRIALS if study.spec.has_trials else None, needed, 1.0)
+
+
 def _reach(study: Study, visit: int, y: Matrix) -> int:
     """Return how many earlier visits the imputation model holds: all, unless it is the default and data are few."""
     seen = y[study.seen[:, visit], visit]
-    informative = min(seen.sum(), (1 - seen).sum()) if study.spec.family.name == "binomial" else len(seen)
+    binary = study.spec.family.name == "binomial" and not study.spec.has_trials
+    informative = min(seen.sum(), (1 - seen).sum()) if binary else len(seen)
     if study.spec.impute is None:
         for reach in range(visit, 1, -1):
             if informative >= _ROWS_PER_TERM * study.width("impute", visit, reach):
@@ -71,7 +77,8 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
     designs = {visit: study.design("impute", visit, reach) for visit, reach in reaches.items()}
     spec, everywhere = study.spec, np.ones(y.shape, dtype=bool)
     offset = study.at_visits((spec.impute or spec.design.formula).offset, everywhere, 0.0)
-    fitted = fit_sequential({v: d.regressors for v, d in designs.items()}, y, study.seen, spec.family, offset)
+    trials = _trials(study, everywhere)
+    fitted = fit_sequential({v: d.regressors for v, d in designs.items()}, y, study.seen, spec.family, offset, trials)
     for (visit, target), model in sorted(fitted.models.items()):
         part = f"{study.label(target)} from before {study.label(visit)}" if visit < target else study.label(target)
         influence = partial(fitted.influence, visit, target) if visit < target else None
@@ -95,9 +102,10 @@ def _units(study: Study, report: Report, *, augment: bool) -> Units:
     y = np.where(study.seen, study.panel.wide(study.spec.y), 0.0)
     retention = fit_retention(study, report)
     predictions = _predictions(study, report, y, retention) if augment else None
-    offset, weight = (np.broadcast_to(values, y.shape).ravel() for values in (offset, as_column(study.weight)))
+    by_visit = offset, as_column(study.weight), _trials(study, needed)
+    offset, weight, trials = (np.broadcast_to(values, y.shape).ravel() for values in by_visit)
     rows = Regressors(x.reshape(y.size, -1), offset, weight)
-    return Units(rows, 1.0, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
+    return Units(rows, trials, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:

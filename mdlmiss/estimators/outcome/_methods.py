@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdlmiss._records import Estimate, Report
+from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import row_variables
 from mdlmiss.estimators._regression import complete_rows
@@ -19,6 +20,11 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
     probability = probability or observation_model(spec, observed, report)
     y, predictions = np.where(observed, spec.y, 0.0)[:, None], None
     if augment and (probability.values < 1).any():
+        if (unknown := np.isnan(spec.trials)).any():
+            raise MdlmissError(
+                f"The number of trials is unknown in {spec.table.describe_rows(unknown)}, so those outcomes cannot be "
+                "imputed. Use method='ipw'; or, if a column n holds it, write cbind(successes, n - successes)."
+            )
         design = outcome_model_design(spec)
         predictions = fit_sequential(
             {0: design.regressors}, y, observed[:, None], spec.family, as_column(design.offset), as_column(spec.trials)
