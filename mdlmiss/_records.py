@@ -157,7 +157,8 @@ class Caution:
 class Report:
     """Collects, while an estimator runs, what the summary and the diagnostics will say.
 
-    `n_outcomes` counts the outcomes used, where the estimate's rows include missed visits.
+    `n_outcomes` counts the outcomes used, where the estimate's rows include missed visits. `represented` gives the
+    number of rows that each of the data's stands for, if the method weights or selects among the complete ones.
     `fallback` names the method used in place of the one asked for. `choice` says why a default is what it is, and
     `tried` holds the fit that it set aside. A method that trusts the model leaves a `doubt`, to ask what speaks
     against it.
@@ -170,6 +171,7 @@ class Report:
     working: list[Fitted] = field(default_factory=list)
     weightings: list[Weighting] = field(default_factory=list)
     neighbourhoods: Neighbourhoods | None = None
+    represented: Vector | None = None
     attrition: pd.DataFrame | None = None
     n_incomplete: int = 0
     n_outcomes: int | None = None

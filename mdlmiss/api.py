@@ -78,8 +78,9 @@ def fit(
     mechanism : {"mcar", "mar", "mnar"}, optional
         By default "mcar" for outcomes missing at some visits, and otherwise "mar".
     family : str or statsmodels family, default "gaussian"
-        ``"gaussian"``, ``"binomial"``, ``"poisson"``, or a statsmodels family with its link. An outcome of
-        two words or categories is binomial by default.
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative-binomial"``, ``"gamma"`` (log link), or a
+        statsmodels family with its link. An outcome of two words or categories, or ``cbind(successes, failures)``,
+        is binomial by default.
     offset, exposure : str or Series, optional
         A column that is added to the linear predictor, as ``offset()`` in the formula is; and one whose log is.
     method : str, optional

@@ -37,7 +37,7 @@ _MODEL_FLAGS = {
     "groups": "column of subjects or clusters",
     "time": "column of visits",
     "mechanism": "mcar, mar or mnar",
-    "family": "gaussian (default), binomial or poisson",
+    "family": "gaussian (default), binomial, poisson, negative-binomial or gamma",
     "offset": "column that is added to the linear predictor",
     "exposure": "column whose log is added to the linear predictor",
     "method": "one of the problem's methods",

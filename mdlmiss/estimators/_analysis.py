@@ -9,6 +9,7 @@ import numpy as np
 from mdlmiss._records import Concern, Estimate, Report
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._dispersion import with_dispersion
 from mdlmiss.estimators._method import Absence, Method, Problem
 from mdlmiss.formula._parse import Formula
 from mdlmiss.formula._spec import Spec
@@ -48,7 +49,7 @@ class Analysis:
         elif spec.time is not None and self.problem.absence is Absence.UNMODELLED:
             _say_that_dropout_is_not_modelled(spec, report)
         try:
-            estimate = self.method.fit(spec, report)
+            estimate = self.method.fit(self._with_variance(report), report)
         except MdlmissError as error:
             if causes := [one.text for one in report.warnings if one.kind is Concern.SEPARATION]:
                 raise MdlmissError(f"{causes[0]} As it stands, method='{self.name}' fails: {error}") from None
@@ -71,6 +72,15 @@ class Analysis:
                 "working models, or try another method."
             )
         return estimate, report
+
+    def _with_variance(self, report: Report) -> Spec:
+        """Set a free dispersion from the complete rows, and then again as the method weights them, if it does."""
+        if not self.spec.family.free_dispersion:
+            return self.spec
+        spec, first = with_dispersion(self.spec, report, self.spec.complete.astype(float)), Report()
+        if spec.options or not self.method.complete_rows:
+            self.method.fit(spec, first)
+        return spec if first.represented is None else with_dispersion(spec, report, first.represented)
 
     def settled(self, method: str, options: Mapping[str, Any]) -> "Analysis":
         """Return one method's analysis, with the choices that were made from the data fixed, and sandwich errors."""

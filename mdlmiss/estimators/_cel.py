@@ -131,7 +131,7 @@ def _informative_share(spec: Spec, observed: Vector, mean: Matrix) -> Vector:
     """
     if spec.family.name == "binomial":
         return observed * 2 * np.minimum(mean, 1 - mean).mean(axis=1)
-    return observed * np.minimum(2 * mean, 1).mean(axis=1) if spec.family.name == "poisson" else observed
+    return observed * np.minimum(2 * mean, 1).mean(axis=1) if spec.family.counts else observed
 
 
 def require_variation(spec: Spec, cells: Sequence[Cell], y: Matrix, observed: Mask) -> None:

@@ -69,6 +69,7 @@ def complete_rows(spec: Spec, report: Report) -> Spec:
             raise MdlmissError("complete='subjects' needs groups=, the column that identifies the subject.")
         keep = np.bincount(spec.clusters, ~keep)[spec.clusters] == 0
         spec.design.require_rank(keep, "rows of wholly complete subjects")
+        report.represented = keep.astype(float)
     if keep.all():
         return spec
     report.facts["Rows left out"] = f"{int((~keep).sum()):,} (gaps in {quoted(spec.incomplete)})"
@@ -87,7 +88,7 @@ def complete_cases(spec: Spec, report: Report) -> Estimate:
         return replace(estimate, leverage=replace(leverage_of(spec, model.params), exact=True))
     require_independent_rows(spec)
     pearson = model.weights * (model.y - model.mean) ** 2 / spec.family.variance(model.mean)
-    scale = 1.0 if spec.family.name in ("binomial", "poisson") else pearson.sum() / (rows - count)
+    scale = 1.0 if spec.family.name == "binomial" or spec.family.counts else pearson.sum() / (rows - count)
     cov = scale * inverse(weighted_gram(model.x, model.weights * model.gain * model.slope))
     return Estimate(model.params, cov, converged, rows, model.influence, spec.table.index)
 

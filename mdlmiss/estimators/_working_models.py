@@ -109,6 +109,7 @@ def known_probabilities(table: Table, name: str, observed: Mask) -> Vector:
 
 def record_weights(report: Report, probability: Probability, design: Design) -> None:
     report.weightings.append(Weighting(probability.observed, probability.values, design.names, design.matrix))
+    report.represented = probability.weights
     warn_if_tiny(report, probability.values)
 
 

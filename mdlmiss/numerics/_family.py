@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, ndtr, ndtri
 
+from mdlmiss._wording import suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Array
 
@@ -57,7 +58,10 @@ _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 
 @dataclass(frozen=True)
 class Family:
-    """A mean model: a link, a variance function with its derivative, and the outcome's range."""
+    """A mean model: a link, a variance function with its derivative, and the outcome's range.
+
+    The variance of `counts` is whole as it stands. With `free_dispersion`, it has a parameter that a fit must set.
+    """
 
     name: str
     link: Link
@@ -65,6 +69,8 @@ class Family:
     variance_slope: Function
     low: float = -np.inf
     high: float = np.inf
+    counts: bool = False
+    free_dispersion: bool = False
 
     @property
     def canonical(self) -> bool:
@@ -82,21 +88,32 @@ def binomial(link: Link = LOGIT) -> Family:
     return Family("binomial", link, lambda mu: np.maximum(mu * (1 - mu), 1e-15), lambda mu: 1 - 2 * mu, 0, 1)
 
 
+def negative_binomial(alpha: float) -> Family:
+    return Family(
+        "negative-binomial", LOG, lambda mu: mu + alpha * mu**2, lambda mu: 1 + 2 * alpha * mu, 0, counts=True
+    )
+
+
 GAUSSIAN = Family("gaussian", IDENTITY, np.ones_like, np.zeros_like)
 BINOMIAL = binomial()
-POISSON = Family("poisson", LOG, np.asarray, np.ones_like, 0)
+POISSON = Family("poisson", LOG, np.asarray, np.ones_like, 0, counts=True)
 FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
+_BY_NAME = FAMILIES | {
+    "gamma": Family("gamma", LOG, np.square, lambda mu: 2 * mu, float(np.finfo(float).tiny)),
+    "negative-binomial": replace(negative_binomial(0.0), free_dispersion=True),
+}
 
 
 def as_family(family: Any) -> Family:
     """Return the family that a name or a statsmodels family stands for."""
-    if isinstance(family, str) and family.lower() in FAMILIES:
-        return FAMILIES[family.lower()]
+    if isinstance(family, str) and family.lower() in _BY_NAME:
+        return _BY_NAME[family.lower()]
     if isinstance(family, type) and hasattr(family, "variance"):
         family = family()
     if not (hasattr(family, "link") and hasattr(family, "variance")):
         raise MdlmissError(
-            f"family={family!r} is not known. Use 'gaussian', 'binomial', 'poisson' or a statsmodels family."
+            f"family={family!r} is not known.{suggestion(family, _BY_NAME)} Use {', '.join(map(repr, _BY_NAME))} or a "
+            "statsmodels family."
         )
     theirs, name = family.link, type(family).__name__.lower()
     link_name = type(theirs).__name__.lower()

@@ -99,7 +99,7 @@ def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = Non
         return xs * pull[:, None], -weighted_gram(xs, ws * curve)
 
     # The quasi-likelihood has the units of the outcome, and for some links so has the linear predictor.
-    flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name in ("binomial", "poisson") else 0.0
+    flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name == "binomial" or family.counts else 0.0
     root = find_root(equations, _start(own, ys, ws, family), flat=flat)
     unit = np.abs(own.predictor(root.params)).max() if family.link.has_units else 1.0
     separated = root.converged and np.abs(xs @ root.step).max() > 0.02 * unit

@@ -53,12 +53,12 @@ def warn_if_impute_omits(spec: Spec, report: Report) -> None:
 
 
 def with_log_count(spec: Spec) -> Spec:
-    """Add log(1 + y) to the default impute= model of a Poisson outcome.
+    """Add log(1 + y) to the default impute= model of a count.
 
     The covariate's mean grows like log y. A straight line overshoots at large counts, where the
     exponential mean then dominates the equations and can leave them without a root.
     """
-    if spec.impute is not None or spec.family.name != "poisson":
+    if spec.impute is not None or not spec.family.counts:
         return spec
     outcome = spec.outcome.factors[0]
     code = in_code(outcome.code) if outcome.lookup else outcome.code

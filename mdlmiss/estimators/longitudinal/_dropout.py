@@ -101,6 +101,8 @@ def _units(study: Study, report: Report, *, augment: bool) -> Units:
     x, offset = _covariates(study, needed), study.at_visits(study.spec.design.formula.offset, needed, 0.0)
     y = np.where(study.seen, study.panel.wide(study.spec.y), 0.0)
     retention = fit_retention(study, report)
+    report.represented = np.zeros(len(study.spec.y))
+    report.represented[study.panel.rows[study.seen]] = retention.weights[study.seen]
     predictions = _predictions(study, report, y, retention) if augment else None
     by_visit = offset, as_column(study.weight), _trials(study, needed)
     offset, weight, trials = (np.broadcast_to(values, y.shape).ravel() for values in by_visit)
@@ -134,4 +136,5 @@ def available_rows(spec: Spec, report: Report) -> Estimate:
         y[partial_rows[partial_rows >= 0]] = np.nan
         spec = replace(spec, y=y, options={})
         spec.design.require_rank(spec.complete, "rows of wholly complete subjects")
+        report.represented = spec.complete.astype(float)
     return complete_cases(spec, report)

@@ -64,6 +64,7 @@ def design_weights(spec: Spec, report: Report, method: str) -> DesignWeights:
         found = DesignWeights(_Fractions(selected, selection.prob, None, estimated), strata, selection.pinned)
     balance = working_design(spec.default_model("balance"), spec.table, lenient=True)
     report.weightings.append(Weighting(selected, found.probability.values, balance.names, balance.matrix))
+    report.represented = found.probability.weights
     return found
 
 
