@@ -8,7 +8,7 @@ from mdlmiss._empirical_likelihood import empirical_likelihood
 from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._read import read_table
-from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._sampling import Known, Strata, Survey
 from mdlmiss.results._compare import compare
 from mdlmiss.results._patterns import missing_patterns
 from mdlmiss.results._results import Results
@@ -24,6 +24,7 @@ __all__ = [
     "Results",
     "SimulationDesign",
     "Strata",
+    "Survey",
     "compare",
     "datasets",
     "empirical_likelihood",

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._leverage import Leverage
-from mdlmiss.numerics._sandwich import sum_by
-from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
+from mdlmiss.numerics._sandwich import Grouped, totals_of
+from mdlmiss.numerics._types import Mask, Matrix, Vector
 
 WORKING_TITLES = {
     "missing": "Missingness model",
@@ -76,7 +76,7 @@ class Estimate:
     likelihood: Likelihood | None = None
     curve: Curve | None = None
     sigma: tuple[float, float] | None = None
-    clusters: Rows | None = None
+    clusters: Grouped = None
     leverage: Leverage | None = None
     shrinkage: Callable[[], Matrix] | None = None
     df: Callable[[Matrix], float] = normal_df
@@ -84,7 +84,7 @@ class Estimate:
     def totals(self, extra: Matrix | float = 0.0) -> Matrix:
         """Return the influence of each independent unit."""
         assert self.influence is not None
-        return self.influence + extra if self.clusters is None else sum_by(self.influence + extra, self.clusters)
+        return totals_of(self.influence + extra, self.clusters)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Fitted:
     converged: bool = True
     part: str = ""
     glm: Glm | None = None
-    clusters: Rows | None = None
+    clusters: Grouped = None
     ranks: Callable[[], Vector] | None = None
     rivals: Callable[[], Matrix] | None = None
 
@@ -114,6 +114,7 @@ class Weighting:
     """Inverse-probability weights, with the always-observed variables that they should balance.
 
     With dropout, `prob` is that of staying at one visit, and `earlier` that of having stayed until then.
+    `sampling` holds the rows' sampling weights.
     """
 
     observed: Mask
@@ -122,6 +123,7 @@ class Weighting:
     covariates: Matrix
     part: str = ""
     earlier: Vector | float = 1.0
+    sampling: Vector | float = 1.0
 
     @property
     def overall(self) -> Vector:

@@ -40,6 +40,7 @@ def fit(
     dayfirst: bool | None = None,
     mechanism: str | None = None,
     family: Any = _GAUSSIAN,
+    weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
     method: str | None = None,
@@ -81,6 +82,9 @@ def fit(
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative-binomial"``, ``"gamma"`` (log link), or a
         statsmodels family with its link. An outcome of two words or categories, or ``cbind(successes, failures)``,
         is binomial by default.
+    weights : str, Series or Survey, optional
+        Sampling weights, or a :class:`Survey` with strata and primary sampling units. ``cc``, ``ipw``, ``aipw`` and
+        ``gee`` take them.
     offset, exposure : str or Series, optional
         A column that is added to the linear predictor, as ``offset()`` in the formula is; and one whose log is.
     method : str, optional
@@ -126,6 +130,7 @@ def fit(
         dayfirst=dayfirst,
         mechanism=mechanism,
         family=family,
+        weights=weights,
         offset=offset,
         exposure=exposure,
     )

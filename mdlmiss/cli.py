@@ -38,6 +38,7 @@ _MODEL_FLAGS = {
     "time": "column of visits",
     "mechanism": "mcar, mar or mnar",
     "family": "gaussian (default), binomial, poisson, negative-binomial or gamma",
+    "weights": "column of sampling weights",
     "offset": "column that is added to the linear predictor",
     "exposure": "column whose log is added to the linear predictor",
     "method": "one of the problem's methods",
@@ -113,6 +114,9 @@ def _parser() -> argparse.ArgumentParser:
     dates = visits.add_mutually_exclusive_group()
     for flag, dayfirst, meaning in (("--day-first", True, "1 February"), ("--month-first", False, "2 January")):
         dates.add_argument(flag, dest="dayfirst", action="store_const", const=dayfirst, help=f"01/02 is {meaning}")
+    survey = fit.add_argument_group("a survey design, with --weights")
+    survey.add_argument("--survey-strata", metavar="COLUMN")
+    survey.add_argument("--psu", metavar="COLUMN", help="primary sampling units, nested in the strata")
     strata = fit.add_argument_group("a stratified phase-2 design")
     strata.add_argument("--strata", action="store_true", help="stratify by the outcome; implied by the next three")
     strata.add_argument("--cuts", type=_numbers, help="cut points of the outcome, as in --cuts=-0.6,0.8")
@@ -197,6 +201,10 @@ def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
         declared["selection"] = mdlmiss.Strata(given.cuts, given.by, given.probs)
     for name in declared.keys() & arguments.keys():
         raise MdlmissError(f"--{name} and the flags that replace it were both given. Keep one.")
+    if given.survey_strata or given.psu:
+        if given.weights is None:
+            raise MdlmissError("--survey-strata and --psu need --weights. Add it.")
+        arguments["weights"] = mdlmiss.Survey(given.weights, given.survey_strata, given.psu)
     for option in given.option:
         name, equals, text = option.partition("=")
         if not equals or name in inspect.signature(mdlmiss.fit).parameters:

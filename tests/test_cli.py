@@ -125,6 +125,18 @@ def test_names_keep_their_accents_in_the_c_locale(tmp_path, monkeypatch):
     assert "größe".encode() in out.buffer.getvalue()
 
 
+def test_survey_and_exposure_flags(run, tmp_path):
+    data = draw("survey", 1500).assign(k=lambda d: (d.y.abs() * 2).round(), t=lambda d: 2 + d.s.abs())
+    data.to_csv(path := tmp_path / "survey.csv", index=False)
+    flags = "--weights w --survey-strata stratum --psu psu --exposure t --offset z --family negative-binomial"
+    found = json.loads(run("fit", "k ~ x", path, *flags.split(), "--format", "json")[1])
+    design = mm.Survey("w", "stratum", "psu")
+    expected = mm.fit("k ~ x", data, weights=design, exposure="t", offset="z", family="negative-binomial")
+    assert [row["std_error"] for row in found["coefficients"]] == pytest.approx(expected.bse.tolist())
+    assert found["df"] == expected.df.to_dict()
+    assert "need --weights" in run("fit", "k ~ x", path, "--psu", "psu")[2]
+
+
 def test_strata_flags(run, tmp_path):
     data = draw("che-4.4", 600)
     data.to_csv(tmp_path / "two.csv", index=False)

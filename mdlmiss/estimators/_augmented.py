@@ -24,8 +24,8 @@ from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._linalg import inverse, weighted_gram
 from mdlmiss.numerics._newton import find_root
 from mdlmiss.numerics._regressors import Regressors
-from mdlmiss.numerics._sandwich import influence_rows, residual_after, sandwich
-from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
+from mdlmiss.numerics._sandwich import Grouped, influence_rows, residual_after, sandwich
+from mdlmiss.numerics._types import Array, Matrix, Vector
 from mdlmiss.numerics.cel._linearise import Linearised, linearise, linearise_in_limit
 from mdlmiss.numerics.cel._residuals import Residuals
 from mdlmiss.numerics.cel._solver import CelFit
@@ -46,7 +46,7 @@ class Units:
     trials: Vector | float
     augmentation: Augmentation
     labels: pd.Index
-    clusters: Rows | None
+    clusters: Grouped
     visits: pd.Index | None = None
 
     def wide(self, values: Vector | float) -> Matrix:
@@ -76,7 +76,7 @@ class Units:
 
     def leverage(self, spec: Spec, params: Vector, weights: Matrix) -> Leverage:
         count, visits = weights.shape
-        units = self.clusters if visits == 1 else np.arange(count).repeat(visits)
+        units = spec.clusters if self.visits is None else np.arange(count).repeat(visits)
         weights, precision = self.rows.weight * weights.ravel(), precision_at(spec.family, self.rows, params)
         exact = bool(np.allclose(weights, 1, rtol=1e-12, atol=0)) and not options.COVARIANCE.given(spec)
         return Leverage(self.rows.x, weights, self.trials * precision, units, exact)

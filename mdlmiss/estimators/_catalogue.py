@@ -37,7 +37,7 @@ _MCAR = "Visits are missed completely at random, given the covariates, and the r
 _AIPW = "augmented inverse probability weighting"
 _IPW = "inverse probability weighting"
 _CEL_AIPW = "conditional empirical likelihood on augmented, weighted residuals"
-_ALL = Takes.TRIALS
+_ALL = Takes.TRIALS | Takes.WEIGHTS
 _CC = Method(
     "_regression:complete_cases",
     "complete cases",
@@ -221,7 +221,10 @@ COVARIATE = Problem(
         ),
         "cc": _CC,
     },
-    (Instead("ipw", _only_weighting_can), Instead("aipw", lambda spec: not spec.family.linear)),
+    (
+        Instead("ipw", _only_weighting_can),
+        Instead("aipw", lambda spec: not spec.family.linear or spec.sampling is not None),
+    ),
 )
 
 _SMOOTH = (options.CURVE_BANDWIDTH, options.KERNEL)
@@ -282,6 +285,11 @@ MNAR = Problem(
         "cc": replace(_CC, function="mnar._methods:cc", assumption=_IGNORABLE + _ALSO_MEAN),
     },
     (
+        Instead(
+            "cc",
+            lambda spec: spec.sampling is not None,
+            lambda spec: "The default is 'cc', because no other method of this problem takes sampling weights.",
+        ),
         Instead(
             "acc2",
             lambda spec: bool(spec.entangled) and spec.impute is None and spec.auxiliary is None,

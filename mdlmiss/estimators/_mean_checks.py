@@ -18,7 +18,7 @@ def _fit(spec: Spec, weights: Vector | float = 1.0) -> Glm:
 
 
 def _lack_of_fit(spec: Spec, model: Glm) -> float:
-    clusters = None if spec.clusters is None else spec.clusters[spec.complete]
+    clusters = None if spec.independent is None else spec.independent[spec.complete]
     statistic, df = score_test(model, model.x[:, :0], clusters)
     return float(chdtrc(df, statistic)) if df else 1.0
 

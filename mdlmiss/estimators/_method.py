@@ -15,6 +15,7 @@ class Takes(Flag):
 
     NOTHING = 0
     TRIALS = auto()
+    WEIGHTS = auto()
 
 
 @dataclass(frozen=True)

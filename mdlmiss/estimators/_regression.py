@@ -56,9 +56,9 @@ def conclude(
 
     `weights` are the inverse probabilities of the complete rows, if the method has any.
     """
-    cov, leverage = sandwich(influence, spec.clusters), leverage_of(spec, params, weights)
+    cov, leverage = sandwich(influence, spec.independent), leverage_of(spec, params, weights)
     estimate = Estimate(params, cov, converged, len(influence), influence, spec.table.index, **more)
-    return replace(estimate, clusters=spec.clusters, leverage=leverage)
+    return replace(estimate, clusters=spec.independent, leverage=leverage)
 
 
 def complete_rows(spec: Spec, report: Report) -> Spec:
@@ -85,7 +85,8 @@ def complete_cases(spec: Spec, report: Report) -> Estimate:
     converged, (rows, count) = model.converged and not model.separated, model.x.shape
     if spec.cov_type != "nonrobust":
         estimate = conclude(spec, model.params, model.influence, converged)
-        return replace(estimate, leverage=replace(leverage_of(spec, model.params), exact=True))
+        equal = bool(np.ptp(spec.table.weight) == 0)
+        return replace(estimate, leverage=replace(leverage_of(spec, model.params), exact=equal))
     require_independent_rows(spec)
     pearson = model.weights * (model.y - model.mean) ** 2 / spec.family.variance(model.mean)
     scale = 1.0 if spec.family.name == "binomial" or spec.family.counts else pearson.sum() / (rows - count)

@@ -9,7 +9,7 @@ from mdlmiss.estimators._undefined import require_values_to_model, without_rows_
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
-_CARGO = {Takes.TRIALS: "cbind(successes, failures)"}
+_CARGO = {Takes.WEIGHTS: "sampling weights", Takes.TRIALS: "cbind(successes, failures)"}
 
 
 def choose(spec: Spec, method: str | None) -> Analysis:
@@ -61,6 +61,10 @@ def _check_arguments(spec: Spec) -> None:
         raise MdlmissError("missing= models how gaps depend on the data, which mechanism='mcar' denies. Remove one.")
     if spec.selection is not None and (spec.mechanism in ("mcar", "mnar") or spec.drop):
         raise MdlmissError("selection= states why covariates are missing. Remove mechanism= and missing='drop'.")
+    if spec.sampling is not None and spec.cov_type == "nonrobust":
+        raise MdlmissError("cov_type='nonrobust' does not hold with sampling weights. Remove it.")
+    if spec.psus is not None and spec.cov_type == "small-sample":
+        raise MdlmissError("A survey's errors have the design's degrees of freedom. Remove cov_type='small-sample'.")
     if spec.smooth is not None and (spec.selection is not None or spec.mechanism == "mnar"):
         raise MdlmissError("smooth() is for covariates missing at random. With selection= or 'mnar', use bs() instead.")
 
@@ -89,7 +93,7 @@ def _problems(spec: Spec) -> list[Problem]:
 
 def _lacking(spec: Spec, method: Method) -> Takes:
     """Return the first thing that the rows carry and the method cannot honour."""
-    carried = {Takes.TRIALS: spec.has_trials}
+    carried = {Takes.WEIGHTS: spec.sampling is not None, Takes.TRIALS: spec.has_trials}
     return next((kind for kind, present in carried.items() if present and kind not in method.takes), Takes.NOTHING)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss._wording import counted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._sandwich import Psus
 
 # Above 20 degrees of freedom the sandwich covers at least about 92%. A fit that also estimates sigma needs more.
 _FEW_DF, _FEW_DF_WITH_SIGMA = 20, 30
@@ -22,6 +24,8 @@ def least_df(estimate: Estimate, enough: float = _FEW_DF) -> float:
 
 def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[Estimate, str]:
     """Return the estimate with the errors that were asked for, or else that suit it, and their name."""
+    if isinstance(estimate.clusters, Psus):
+        return _by_design(estimate, report, estimate.clusters.df), "sandwich"
     possible = estimate.leverage is not None and len(estimate.params) > 0
     if asked is None and possible:
         enough = _FEW_DF if estimate.sigma is None else _FEW_DF_WITH_SIGMA
@@ -60,3 +64,18 @@ def _corrected(estimate: Estimate) -> Estimate:
     if sigma is not None:
         sigma = sigma[0], sigma[1] * float(np.mean(np.linalg.norm(rows, axis=0) / np.linalg.norm(plain, axis=0)))
     return replace(estimate, cov=rows.T @ rows, sigma=sigma, df=estimate.leverage.df)
+
+
+def _by_design(estimate: Estimate, report: Report, design_df: int) -> Estimate:
+    """Give every contrast the residual degrees of freedom of R's svyglm: the design's, less one for each slope."""
+    df = design_df + 1 - len(estimate.params)
+    report.facts["Degrees of freedom"] = f"{design_df:,} of the design, {max(df, 0):,} residual"
+    if design_df < 1:
+        raise MdlmissError("The rows used lie in one PSU of each stratum, which leaves no degrees of freedom.")
+    if df < 1:
+        df = design_df
+        report.warn(
+            f"The model has more slopes than the design has degrees of freedom to spare, so tests use the design's "
+            f"{df}. Those of covariates that are constant within PSUs are not to be trusted."
+        )
+    return replace(estimate, df=lambda contrasts: float(df))

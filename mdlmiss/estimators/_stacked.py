@@ -146,4 +146,6 @@ def _estimate(spec: Spec, system: System, influence: Matrix, converged: bool, we
     units = spec.table.index if spec.groups is None else spec.groups.labels
     own = np.array(influence[:, :count])
     leverage = leverage_of(spec, beta[:count], weights)
-    return Estimate(beta[:count], sandwich(own), converged, system.size, own, units, sigma=sigma, leverage=leverage)
+    psus = spec.cluster_psus
+    estimate = Estimate(beta[:count], sandwich(own, psus), converged, system.size, own, units)
+    return replace(estimate, sigma=sigma, leverage=leverage, clusters=psus)

@@ -17,8 +17,8 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import LOGIT, PROBIT, Link
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._linalg import inverse, weighted_gram
-from mdlmiss.numerics._sandwich import sandwich
-from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
+from mdlmiss.numerics._sandwich import Grouped, sandwich
+from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.working._probability import Probability, fit_probability
 
 TINY_PROBABILITY = 0.01
@@ -90,7 +90,7 @@ def observation_model(spec: Spec, observed: Mask, report: Report) -> Probability
         design = design_of(spec, "missing")
         probability = fit_probability(design.regressors, observed, link)
         assert probability.model is not None
-        record_glm(report, "missing", design, probability.model, spec.clusters)
+        record_glm(report, "missing", design, probability.model, spec.independent)
     record_weights(report, probability, design)
     return probability
 
@@ -108,7 +108,9 @@ def known_probabilities(table: Table, name: str, observed: Mask) -> Vector:
 
 
 def record_weights(report: Report, probability: Probability, design: Design) -> None:
-    report.weightings.append(Weighting(probability.observed, probability.values, design.names, design.matrix))
+    report.weightings.append(
+        Weighting(probability.observed, probability.values, design.names, design.matrix, sampling=design.weight)
+    )
     report.represented = probability.weights
     warn_if_tiny(report, probability.values)
 
@@ -127,7 +129,7 @@ def record_glm(
     key: str,
     design: Design,
     model: Glm,
-    clusters: Rows | None,
+    clusters: Grouped,
     part: str = "",
     influence: Callable[[], Matrix] | None = None,
     *,

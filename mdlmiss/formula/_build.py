@@ -8,16 +8,19 @@ import numpy as np
 
 from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Table
 from mdlmiss.formula._derive import Deriver
 from mdlmiss.formula._design import build_design, build_outcome, two_levels
-from mdlmiss.formula._offset import Offset, split_offset
+from mdlmiss.formula._offset import Offset, shift_columns, split_offset
 from mdlmiss.formula._parse import Formula, Reader, split_smooth
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Remarks, Spec
 from mdlmiss.formula._subjects import Subjects, fill_from_first_rows, read_subjects
 from mdlmiss.formula._trials import count_trials, with_trials
-from mdlmiss.numerics._family import BINOMIAL, as_family
+from mdlmiss.formula._weights import read_weights
+from mdlmiss.numerics._family import BINOMIAL, Family, as_family
+from mdlmiss.numerics._types import Vector
 
 
 class Unstated(str):
@@ -40,6 +43,7 @@ def build_spec(
     dayfirst: bool | None,
     mechanism: str | None,
     family: Any,
+    weights: Any,
     offset: Any,
     exposure: Any,
 ) -> Spec:
@@ -48,15 +52,15 @@ def build_spec(
         raise MdlmissError("The data have no rows.")
     if mechanism is not None and str(mechanism).lower() not in ("mcar", "mar", "mnar"):
         raise MdlmissError(f"mechanism={mechanism!r} is not known. Use 'mcar', 'mar' or 'mnar'.")
+    sampling, weight, psus = (None, 1.0, None) if weights is None else read_weights(source, weights, groups)
+    if sampling is not None:
+        source.keep(sampling.kept)
     subjects, deriver = read_subjects(source, groups, time, visit_order, dayfirst), Deriver(source)
-    remarks = Remarks(warnings=list(source.notes))
+    remarks = Remarks(dict(sampling.facts if sampling else {}), warnings=list(source.notes))
     besides = [subjects.groups.name] if subjects.groups else []
     besides += [missing.column] if isinstance(missing, Known) else []
-    shifts = [
-        None if given is None else source.name_of(given, role)
-        for given, role in ((offset, "offset="), (exposure, "exposure="))
-    ]
-    besides += filter(None, shifts)
+    shifts = shift_columns(source, offset, exposure)
+    besides += [*shifts.variables, *(sampling.columns if sampling else ())]
     reader = Reader(source.names, scope, len(source.index), source.is_boolean)
     unstated, family = isinstance(family, Unstated), as_family(family)
     outcome, right = reader.model(text, besides, binomial=family.high == 1)
@@ -67,8 +71,7 @@ def build_spec(
     outcome, right = (deriver.rewrite(side, subjects.lag) for side in (outcome, right))
     right, smooth = split_smooth(right)
     roles = dict.fromkeys((*outcome.variables, *right.plus(smooth).variables), "the formula")
-    apart = any(name not in source.names for name in filter(None, shifts))
-    offsets = {"the formula": Offset(deriver.rewrite(offset_terms, subjects.lag), shifts[0], shifts[1], apart)}
+    offsets = {"the formula": replace(shifts, terms=deriver.rewrite(offset_terms, subjects.lag))}
 
     def read(value: Any, role: str, declared: type | tuple[()] = ()) -> Any:
         if value is not None and not isinstance(value, declared):
@@ -88,23 +91,12 @@ def build_spec(
     offsets = {role: one for role, one in offsets.items() if one.variables}
     roles |= {name: one.name for one in offsets.values() for name in one.variables if name not in roles}
     covariates = [name for name in roles if name not in (*outcome.variables, *besides)]
-    table = fill_from_first_rows(source.table(roles), covariates, subjects, remarks.notes)
+    table = fill_from_first_rows(replace(source.table(roles), weight=weight), covariates, subjects, remarks.notes)
     for role, one in offsets.items():
         offsets[role], table = one.added_to(table)
     own = offsets.get("the formula")
     right = replace(right, offset=own.name if own else None)
-    coded = two_levels(outcome, table) if unstated or family.high == 1 else None
-    if trials is not None:
-        if not (unstated or family.high == 1):
-            raise MdlmissError(f"cbind(successes, failures) is binomial, and the family is {family}. Change one.")
-        table, family = with_trials(table, trials), BINOMIAL if unstated else family
-        remarks.facts["Trials"] = f"{np.nansum(trials):,.0f}; fitted values are the shares of successes"
-    elif coded:
-        assert coded.levels is not None
-        name, (other, event) = outcome.variables[0], coded.levels.categories
-        table, family = replace(table, columns={**table.columns, name: coded}), BINOMIAL if unstated else family
-        remarks.facts["Event"] = f"{name} is '{event}', against '{other}'"
-    y = build_outcome(outcome, table, binary=coded is not None)
+    table, family, y = _read_outcome(outcome, table, family, unstated, trials, remarks)
     # A missed visit may be an absent row or a blank one, so blank ones must not shape the transforms.
     learn_on = ~np.isnan(y) if time is not None else None
     spec = Spec(
@@ -128,6 +120,8 @@ def build_spec(
         derived=deriver.derived,
         unplaced=subjects.complaint,
         remarks=remarks,
+        sampling=sampling,
+        psus=psus,
         offset=own,
         trials=1.0 if trials is None else trials,
     )
@@ -136,6 +130,24 @@ def build_spec(
     _check_outcome(spec)
     _check_offset(spec)
     return spec
+
+
+def _read_outcome(
+    outcome: Formula, table: Table, family: Family, unstated: bool, trials: Vector | None, remarks: Remarks
+) -> tuple[Table, Family, Vector]:
+    """Two words, or successes and failures, make an `unstated` family binomial."""
+    coded = two_levels(outcome, table) if unstated or family.high == 1 else None
+    if trials is not None:
+        if not (unstated or family.high == 1):
+            raise MdlmissError(f"cbind(successes, failures) is binomial, and the family is {family}. Change one.")
+        table, family = with_trials(table, trials), BINOMIAL if unstated else family
+        remarks.facts["Trials"] = f"{np.nansum(trials):,.0f}; fitted values are the shares of successes"
+    elif coded:
+        assert coded.levels is not None
+        name, (other, event) = outcome.variables[0], coded.levels.categories
+        table, family = replace(table, columns={**table.columns, name: coded}), BINOMIAL if unstated else family
+        remarks.facts["Event"] = f"{name} is '{event}', against '{other}'"
+    return table, family, build_outcome(outcome, table, binary=coded is not None)
 
 
 def _check_model(text: str, outcome: Formula, right: Formula, subjects: Subjects, remarks: Remarks) -> None:

@@ -1,6 +1,7 @@
 """The part of a linear predictor that has no coefficient: offset() terms, offset= and exposure=."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._columns import Column, Table
 from mdlmiss.formula._design import Encoder, build_design
 from mdlmiss.formula._parse import Formula, called, syntax_tree, term_label
+from mdlmiss.formula._source import Source
 from mdlmiss.numerics._types import Vector
 
 
@@ -69,3 +71,11 @@ class Offset:
                 )
             total = total + np.log(table[self.exposure].values)
         return total
+
+
+def shift_columns(source: Source, offset: Any, exposure: Any) -> Offset:
+    """Read the arguments offset= and exposure=."""
+    given = {"offset=": offset, "exposure=": exposure}
+    column, logged = (None if values is None else source.name_of(values, role) for role, values in given.items())
+    apart = any(name not in source.names for name in filter(None, [column, logged]))
+    return Offset(Formula((), "the offset"), column, logged, apart)

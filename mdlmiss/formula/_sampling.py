@@ -24,6 +24,26 @@ class Known:
     column: str
 
 
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A complex sample, for ``weights=``. Units are taken to be drawn with replacement within strata.
+
+    Parameters
+    ----------
+    weights : str or Series
+        The sampling weights. A row of weight 0 is left out of the fit and stays in the design.
+    strata : str or Series, optional
+        Each row's stratum.
+    psu : str or Series, optional
+        Each row's primary sampling unit; the labels may repeat in another stratum. By default each of the fit's
+        `groups` is one, or else each row.
+    """
+
+    weights: Any
+    strata: Any = None
+    psu: Any = None
+
+
 @dataclass(frozen=True)
 class Strata:
     """A stratified phase-2 design, for ``selection=``.

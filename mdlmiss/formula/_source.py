@@ -10,7 +10,7 @@ import pandas as pd
 from mdlmiss.errors import MdlmissError
 from mdlmiss.files._read import Loaded, load
 from mdlmiss.formula._columns import Column, Grouping, Kind, Table, describe_rows, unknown_column
-from mdlmiss.numerics._types import Array
+from mdlmiss.numerics._types import Array, Mask
 
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty")
 
@@ -33,9 +33,20 @@ class Source:
         else:
             self._data = _as_frame(data)
             self.index = self._data.index
+        self.whole_index = self.index
+        self._kept: Mask | None = None
         self._labels = {str(label): label for label in self._data.columns}
         self.names = tuple(self._labels)
         self.simulated = not self._polars and bool(self._data.attrs.get("simulated"))
+
+    def keep(self, rows: Mask) -> None:
+        """Hide the other rows from here on. Columns that were added go."""
+        self._added = {}
+        if not rows.all():
+            self._kept, self.index = rows, self.whole_index[rows]
+
+    def _shown(self, series: pd.Series) -> pd.Series:
+        return series if self._kept is None else series[self._kept]
 
     def series(self, name: object, role: str) -> pd.Series:
         if not isinstance(name, str):
@@ -48,10 +59,10 @@ class Source:
         if isinstance(series, pd.DataFrame):
             raise MdlmissError(f"The data have more than one column called '{name}'. Rename or drop one.")
         if self._polars:
-            return _from_polars(series)
+            return self._shown(_from_polars(series))
         if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.name.startswith("dictionary"):
-            return _from_dictionary(series)
-        return series
+            return self._shown(_from_dictionary(series))
+        return self._shown(series)
 
     def add(self, name: str, values: pd.Series) -> None:
         """Take in a derived column."""
@@ -99,7 +110,7 @@ class Source:
             if (infinite := np.isinf(column.values)).any():
                 raise MdlmissError(
                     f"'{name}' is infinite in {describe_rows(self.index, infinite)}. "
-                    "Correct those values, or set them to NaN if they are missing."
+                    "Correct those values, or make them gaps if they are missing."
                 )
         return Table(columns, self.index, self.from_file)
 
@@ -118,15 +129,15 @@ class Source:
 
     def _aligned(self, given: Any, role: str) -> pd.Series:
         """Match a Series to the rows by its index, and other values by position."""
-        if isinstance(given, pd.Series) and not given.index.equals(self.index):
-            if not (given.index.is_unique and self.index.isin(given.index).all()):
+        if isinstance(given, pd.Series) and not given.index.equals(self.whole_index):
+            if not (given.index.is_unique and self.whole_index.isin(given.index).all()):
                 raise MdlmissError(f"The Series in {role} lacks the data's index. Give it that, or pass its values.")
-            return given.reindex(self.index)
+            given = given.reindex(self.whole_index)
         if type(given).__module__.startswith("polars") and hasattr(given, "dtype"):
             given = _from_polars(given)
-        if np.shape(given) != (len(self.index),):
+        if np.shape(given) != (len(self.whole_index),):
             raise MdlmissError(f"{role} takes the name of a column or an index level, or a value for each row.")
-        return pd.Series(given)
+        return self._shown(pd.Series(given))
 
 
 def _as_frame(data: Any) -> pd.DataFrame:

@@ -15,8 +15,10 @@ from mdlmiss.formula._parse import Factor, Formula, variables_of
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._subjects import has_schedule
 from mdlmiss.formula._trials import LOG_TRIALS
+from mdlmiss.formula._weights import Sampling
 from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._regressors import Regressors, in_rows
+from mdlmiss.numerics._sandwich import Grouped, Psus
 from mdlmiss.numerics._types import Mask, Rows, Vector
 
 GENERAL_COV_TYPES = ("sandwich", "small-sample", "bootstrap")
@@ -37,7 +39,8 @@ class Spec:
 
     `drop` stands for missing="drop", and `chosen` says that the user named the method. The table holds the
     `derived` columns too. `unplaced` names incomplete rows that lack a subject or a visit, if there are any.
-    A binomial outcome is a share of its `trials`, which may be unknown where it is missing.
+    A binomial outcome is a share of its `trials`, which may be unknown where it is missing. With `sampling`
+    weights, rows of weight 0 are absent; a survey gives the others their `psus`.
     """
 
     text: str
@@ -60,6 +63,8 @@ class Spec:
     derived: Mapping[str, Derived]
     unplaced: str
     remarks: Remarks
+    sampling: Sampling | None = None
+    psus: Psus | None = None
     offset: Offset | None = None
     trials: Vector | float = 1.0
     cov_type: str = "sandwich"
@@ -102,6 +107,20 @@ class Spec:
     @property
     def clusters(self) -> Rows | None:
         return None if self.groups is None else self.groups.codes
+
+    @property
+    def independent(self) -> Grouped:
+        """What the variance is taken over. Weighted rows are clusters of one, as no likelihood describes them."""
+        if self.psus is None and self.groups is None and self.sampling is not None:
+            return np.arange(len(self.y))
+        return self.psus or self.clusters
+
+    @property
+    def cluster_psus(self) -> Psus | None:
+        """The PSU of each cluster, or without `groups` of each row."""
+        if self.psus is None or self.groups is None:
+            return self.psus
+        return self.psus[np.unique(self.groups.codes, return_index=True)[1]]
 
     @property
     def covariates(self) -> Formula:
@@ -156,6 +175,14 @@ class Spec:
         left = [name for name in model.variables if name not in hidden and name not in formula.variables]
         return formula.plus([(Factor.column(name),) for name in (*left, *self.companions)]).plus(self.surrogate)
 
+    def reweighted(self, factor: Vector) -> "Spec":
+        """Return the analysis with each sampling weight times a factor, and no survey design."""
+        weight = self.table.weight * factor
+        weight = weight / weight.mean()
+        return replace(
+            self, table=replace(self.table, weight=weight), design=replace(self.design, weight=weight), psus=None
+        )
+
     def less_offset(self) -> "Spec":
         """Return the analysis of the outcome minus the offset, which for a linear model is the same."""
         return replace(self, y=self.y - self.design.offset, design=replace(self.design, offset=0.0))
@@ -169,6 +196,7 @@ class Spec:
             self,
             table=self.table.take(rows),
             y=self.y[rows],
+            psus=self.psus and self.psus[rows],
             trials=in_rows(self.trials, rows),
             design=self.design.take(rows),
             smooth=None if self.smooth is None else self.smooth.take(rows),

@@ -1,9 +1,11 @@
 """The one covariance routine. Every estimator hands it influence rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mdlmiss.numerics._linalg import columns, inverse, tall_product
-from mdlmiss.numerics._types import Matrix, Rows
+from mdlmiss.numerics._types import Mask, Matrix, Rows
 
 
 def influence_rows(information: Matrix, scores: Matrix) -> Matrix:
@@ -16,9 +18,43 @@ def sum_by(rows: Matrix, groups: Rows, count: int = 0) -> Matrix:
     return columns(np.bincount(groups, column, count) for column in rows.T)
 
 
-def sandwich(influence: Matrix, clusters: Rows | None = None) -> Matrix:
-    """Return the covariance of an estimate with these influence rows, independent between clusters."""
-    totals = influence if clusters is None else sum_by(influence, clusters)
+@dataclass(frozen=True)
+class Psus:
+    """The primary sampling unit of each row, and the stratum of every unit of the design, also of one with no rows."""
+
+    codes: Rows
+    strata: Rows
+
+    def __getitem__(self, rows: Rows | Mask | slice) -> "Psus":
+        return Psus(self.codes[rows], self.strata)
+
+    @property
+    def df(self) -> int:
+        """The units that have rows, less their strata."""
+        present = np.unique(self.codes)
+        return len(present) - len(np.unique(self.strata[present]))
+
+    def totals(self, rows: Matrix) -> Matrix:
+        """Centre the units' totals in their strata, and scale them as for sampling with replacement."""
+        totals, sizes = sum_by(rows, self.codes, len(self.strata)), np.bincount(self.strata)
+        centred = totals - (sum_by(totals, self.strata) / sizes[:, None])[self.strata]
+        return centred * np.sqrt(sizes / (sizes - 1))[self.strata, None]
+
+
+# What makes rows independent: their clusters, their place in a survey, or nothing if they are already.
+Grouped = Rows | Psus | None
+
+
+def totals_of(rows: Matrix, clusters: Grouped) -> Matrix:
+    """Return rows whose squares add up to the variance of the sum of these."""
+    if isinstance(clusters, Psus):
+        return clusters.totals(rows)
+    return rows if clusters is None else sum_by(rows, clusters)
+
+
+def sandwich(influence: Matrix, clusters: Grouped = None) -> Matrix:
+    """Return the covariance of an estimate with these influence rows."""
+    totals = totals_of(influence, clusters)
     return totals.T @ totals
 
 

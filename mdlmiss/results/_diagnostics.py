@@ -130,13 +130,14 @@ def _weights(weightings: Sequence[Weighting]) -> Check:
 def _balance(weightings: Sequence[Weighting]) -> Check:
     rows = {}
     for one in weightings:
-        weights = 1 / one.prob[one.observed]
+        sampling = np.broadcast_to(one.sampling, one.prob.shape)
+        own = sampling[one.observed]
         for name, column in zip(one.names, one.covariates.T, strict=True):
             if np.ptp(column) > 0:
-                gaps = (column[one.observed] - column.mean()) / column.std()
+                gaps = column - np.average(column, weights=sampling)
+                gaps = gaps[one.observed] / np.sqrt(np.average(gaps**2, weights=sampling))
                 rows[f"{one.part}: {name}" if one.part else name] = [
-                    gaps.mean(),
-                    np.average(gaps, weights=weights),
+                    np.average(gaps, weights=weights) for weights in (own, own / one.prob[one.observed])
                 ]
     table = pd.DataFrame(rows.values(), index=list(rows), columns=["before", "after"], dtype=float)
     before, after = table.abs().max().fillna(0)
@@ -162,14 +163,15 @@ def _rivals(spec: Spec, key: str) -> Matrix:
 
 
 def _working_model(spec: Spec, fits: Sequence[Fitted]) -> Check:
-    statistic, df, predicted, observed = 0.0, 0, [], []
+    statistic, df, predicted, observed, weights = 0.0, 0, [], [], []
     for fit in fits:
         assert fit.glm is not None
         part = score_test(fit.glm, fit.rivals() if fit.rivals else _rivals(spec, fit.key), fit.clusters)
         statistic, df = statistic + part[0], df + part[1]
         predicted.append(fit.glm.mean[fit.glm.used])
         observed.append(fit.glm.y[fit.glm.used])
-    values = calibration(np.concatenate(predicted), np.concatenate(observed))
+        weights.append(np.maximum(fit.glm.weights[fit.glm.used], 1e-100))
+    values = calibration(*map(np.concatenate, (predicted, observed, weights)))
     table = pd.DataFrame(values, columns=["rows", "predicted", "observed", "standard error"]).astype({"rows": int})
     table.index = pd.RangeIndex(1, len(table) + 1, name="group")
     test = ChiSquaredTest("Lack-of-fit test", "no further term is needed", statistic, df)

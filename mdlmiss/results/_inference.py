@@ -57,7 +57,7 @@ class ChiSquaredTest:
     statistic : float
     df : int
     df_denom : float
-        Finite after small-sample errors. ``statistic / df`` then has the F distribution.
+        Finite after small-sample or a survey's errors. ``statistic / df`` then has the F distribution.
     """
 
     name: str
@@ -87,8 +87,13 @@ class ChiSquaredTest:
         return f"{self.name} of the null that {self.null}: {self._brief()}"
 
 
-def wald_test(null: str, statistic: float, count: int, df: float) -> ChiSquaredTest:
-    """Refer the statistic to Hotelling's T^2, given the degrees of freedom of the contrasts' covariance."""
+def wald_test(null: str, statistic: float, count: int, df: float, *, plain: bool = False) -> ChiSquaredTest:
+    """Refer the statistic to Hotelling's T^2, given the degrees of freedom of the contrasts' covariance.
+
+    The `plain` F test is for a survey's residual degrees of freedom, which allow for the coefficients already.
+    """
+    if plain:
+        return ChiSquaredTest("Wald test", null, statistic, count, df)
     return ChiSquaredTest("Wald test", null, statistic * (1 - (count - 1) / df), count, df - count + 1)
 
 

@@ -20,10 +20,19 @@ def reported_names(spec: Spec) -> tuple[str, ...]:
     return spec.design.names[spec.smooth is not None :]
 
 
+def for_every_row(spec: Spec, values: Vector) -> pd.Series:
+    """Label values of the analysis's rows as the user's table is, with NaN for those of weight 0."""
+    if spec.sampling is None:
+        return pd.Series(values, index=spec.table.index)
+    whole = np.full(len(spec.sampling.kept), np.nan)
+    whole[spec.sampling.kept] = values
+    return pd.Series(whole, index=spec.sampling.index)
+
+
 def predict(spec: Spec, estimate: Estimate, new: Any) -> pd.Series:
     if new is None:
         z = None if spec.smooth is None else spec.smooth.matrix
-        return pd.Series(_mean(spec, estimate, spec.design.regressors, z), index=spec.table.index)
+        return for_every_row(spec, _mean(spec, estimate, spec.design.regressors, z))
     source = Source(new)
     for note in source.notes:
         warn(note, depth=2)

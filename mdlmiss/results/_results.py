@@ -24,7 +24,7 @@ from mdlmiss.results._document import Summary
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
 from mdlmiss.results._plots import plot_diagnostics
-from mdlmiss.results._prediction import curve_table, predict
+from mdlmiss.results._prediction import curve_table, for_every_row, predict
 from mdlmiss.results._summary import summarise
 from mdlmiss.results._working import WorkingModel
 
@@ -34,7 +34,7 @@ class Results(Fit):
     """A fitted model, with statsmodels' names and pandas labels.
 
     It is immutable. Inference is by the t distribution with `df` degrees of freedom, which are infinite
-    unless the errors are "small-sample". It pickles, for passing between
+    unless the errors are "small-sample" or a survey's. It pickles, for passing between
     processes that run the same version; a pickle holds the data and is no archive.
 
     Attributes
@@ -54,13 +54,13 @@ class Results(Fit):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted mean of each of the user's rows; NaN where a covariate is missing."""
+        """The fitted mean of each of the user's rows; NaN where a covariate is missing or the weight is 0."""
         return self.predict()
 
     @property
     def resid(self) -> pd.Series:
         """The outcome minus the fitted mean; NaN in incomplete rows."""
-        return self._spec.y - self.predict()
+        return for_every_row(self._spec, self._spec.y) - self.predict().to_numpy()
 
     def predict(self, new: Any = None) -> pd.Series:
         """Return the fitted mean for a table of new rows, reusing the fit's levels and transforms."""
@@ -122,7 +122,8 @@ class Results(Fit):
         matrix, values, null = self._joint(hypothesis)
         gap = matrix @ self._estimate.params - values
         statistic = inference.wald_statistic(gap, matrix @ self._estimate.cov @ matrix.T)
-        return inference.wald_test(null, statistic, len(values), self._estimate.df(matrix))
+        survey = self._analysis is not None and self._analysis.spec.psus is not None
+        return inference.wald_test(null, statistic, len(values), self._estimate.df(matrix), plain=survey)
 
     def lr_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test linear contrasts jointly by the empirical likelihood ratio."""
@@ -170,9 +171,9 @@ class Results(Fit):
     def bootstrap(self, reps: int = 1000, seed: int | None = 0, n_jobs: int | None = None) -> "Results":
         """Return these results with bootstrap standard errors, and percentile intervals.
 
-        Each replicate resamples rows, or whole subjects where there are `groups`, and refits every working
-        model, and a default makes its choice of method again. The bandwidth and the formula's transforms stay as
-        fitted.
+        Each replicate resamples rows, whole subjects where there are `groups`, or a survey's PSUs within strata. It
+        refits every working model, and a default makes its choice of method again. The bandwidth and the formula's
+        transforms stay as fitted.
 
         Parameters
         ----------
@@ -184,7 +185,8 @@ class Results(Fit):
             Worker processes, as in joblib: -1 is one for each core.
         """
         report = replace(self._report, warnings=list(self._report.warnings))
-        warn_if_few_clusters(report)
+        if not self._model("The bootstrap").spec.psus:
+            warn_if_few_clusters(report)
         results = replace(self, _report=report)._resampled(reps, seed, n_jobs)
         for message in results.warnings[len(self.warnings) :]:
             warn(message)
@@ -205,7 +207,7 @@ class Results(Fit):
         cov = np.atleast_2d(np.cov([one.params for one in drawn.results], rowvar=False))
         sigmas = [one.sigma for one in drawn.results if one.sigma is not None]
         sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.std(sigmas, ddof=1)))
-        estimate = replace(self._estimate, cov=cov, sigma=sigma, df=normal_df)
+        estimate = replace(self._estimate, cov=cov, sigma=sigma, df=self._estimate.df if asked.spec.psus else normal_df)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
 
     def diagnostics(self) -> Diagnostics:

@@ -34,6 +34,8 @@ def summarise(results: Fit, alpha: float) -> Summary:
         if report.choice:
             facts["Choice"] = report.choice
         facts["Valid if"] = report.assumption or method.assumption
+        if spec.sampling is not None:
+            facts["Valid if"] += " The sampling weights make the rows stand for the population."
         if spec.simulated:
             facts["Data"] = "simulated"
     facts |= _counts(results)
@@ -98,15 +100,16 @@ def _describe(models: list[Fitted]) -> str:
 
 def _errors(results: Fit) -> str:
     groups = results._analysis.spec.groups if results._analysis else None
+    survey = results._analysis is not None and results._analysis.spec.psus is not None
     if results._bootstrap is not None:
         drawn = results._bootstrap
-        unit = f"whole subjects ('{groups.name}')" if groups else "rows"
+        unit = "PSUs within strata" if survey else f"whole subjects ('{groups.name}')" if groups else "rows"
         text = f"bootstrap of {unit}: {len(drawn.outcomes):,} replicates, {drawn.failures.total():,} failed"
         methods = Counter(one.method for one in drawn.results)
         if results._report.choice or len(methods) > 1:
             text += "; " + ", ".join(f"{count:,} chose '{name}'" for name, count in methods.most_common())
         return text
-    text = _ERRORS[results.cov_type]
+    text = "linearised for the survey design" if survey else _ERRORS[results.cov_type]
     if results.cov_type in ("sandwich", "small-sample") and results._report.working:
         text += ", accounting for the fitted working models"
-    return text + (f", clustered by '{groups.name}'" if groups else "")
+    return text + (f", clustered by '{groups.name}'" if groups and not survey else "")

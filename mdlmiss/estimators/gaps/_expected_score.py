@@ -211,7 +211,7 @@ def _record(
     description = f"{kind} for {quoted(separated.hidden)}: {design.formula}"
 
     def cov() -> Matrix:
-        return sandwich(system.influence([Eqs.IMPUTE], [Params.IMPUTE]))
+        return sandwich(system.influence([Eqs.IMPUTE], [Params.IMPUTE]), spec.cluster_psus)
 
     report.working.append(
         Fitted(
@@ -223,8 +223,8 @@ def _record(
             law.converged,
             "",
             law.mean_model,
-            spec.clusters,
-            law.ranks,
+            spec.independent,
+            None if spec.sampling else law.ranks,
         )
     )
     if not law.converged:

@@ -67,6 +67,8 @@ def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None 
             "lag() in missing= needs groups=, time= and a logit or probit link. Use those, or remove it."
         )
     if kernel and not isinstance(spec.missing, Known):
+        if spec.sampling is not None:
+            raise MdlmissError("missing_link='kernel' cannot take sampling weights. Put smooth() terms in missing=.")
         neighbours, bandwidth = product_kernel(spec, "missing", complete, bandwidth)
         fit = Conditional(
             complete[:, None].astype(float), replace(neighbours, donors=np.ones(len(complete), dtype=bool))
@@ -86,7 +88,7 @@ def probability_of_complete(spec: Spec, report: Report, bandwidth: float | None 
     design = _lagged_design(spec, previous)
     design = design.keep(design.independent(~certain))
     model = fit_glm(design.regressors, complete.astype(float), binomial(missing_link(spec)), ~certain)
-    record_glm(report, "missing", design, model, spec.clusters)
+    record_glm(report, "missing", design, model, spec.independent)
     if certain.any():
         report.notes.append("Every first visit is complete, so first visits have probability 1 and are not modelled.")
     probability = Probability(

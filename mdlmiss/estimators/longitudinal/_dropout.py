@@ -22,7 +22,7 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._trials import TRIALS
 from mdlmiss.numerics._regressors import Regressors, as_column
 from mdlmiss.numerics._types import Array, Mask, Matrix
-from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, fit_sequential
+from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, at_risk, fit_sequential
 
 _ROWS_PER_TERM = 4
 
@@ -87,7 +87,7 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
             "impute",
             designs[visit],
             model,
-            None,
+            study.independent(slice(None) if influence else at_risk(study.seen, visit)),
             part,
             influence,
             testable=visit == target,
@@ -107,7 +107,14 @@ def _units(study: Study, report: Report, *, augment: bool) -> Units:
     by_visit = offset, as_column(study.weight), _trials(study, needed)
     offset, weight, trials = (np.broadcast_to(values, y.shape).ravel() for values in by_visit)
     rows = Regressors(x.reshape(y.size, -1), offset, weight)
-    return Units(rows, trials, Augmentation(y, retention, predictions), study.panel.subjects, None, study.panel.visits)
+    return Units(
+        rows,
+        trials,
+        Augmentation(y, retention, predictions),
+        study.panel.subjects,
+        study.spec.cluster_psus,
+        study.panel.visits,
+    )
 
 
 def cel_aipw(spec: Spec, report: Report) -> Estimate:

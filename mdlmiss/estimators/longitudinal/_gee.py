@@ -41,6 +41,12 @@ def gee(spec: Spec, report: Report) -> Estimate:
     estimates the ordinary regression whatever the truth. A default then keeps the correlation only if the two agree.
     """
     name = options.CORRELATION.of(spec)
+    if spec.sampling is not None and spec.sampling.uneven and name != "independence":
+        text = f"{spec.sampling.uneven} Only correlation='independence' is valid then"
+        if options.CORRELATION.given(spec):
+            raise MdlmissError(f"{text}. Use that, or give each subject one weight.")
+        report.notes.append(f"{text}, so that is used.")
+        return gee(replace(spec, options={options.CORRELATION.name: "independence"}), report)
     if spec.time is None:
         if name in ("ar1", "unstructured"):
             raise MdlmissError(f"correlation='{name}' needs time=, the column of visits. Add it, or use another.")
@@ -110,7 +116,9 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
         report.warn(f"{refused[0]} The one used is {name}.")
     _describe(spec, report, name, fit, visits)
     converged = fit.converged and not pilot.separated
-    estimate = Estimate(fit.params, sandwich(fit.influence), converged, len(y), fit.influence, spec.groups.labels)
+    psus = spec.cluster_psus
+    cov = sandwich(fit.influence, psus)
+    estimate = Estimate(fit.params, cov, converged, len(y), fit.influence, spec.groups.labels, clusters=psus)
     return replace(estimate, leverage=Leverage(fit.design, visits.weights[codes], units=codes, power=1.0))
 
 

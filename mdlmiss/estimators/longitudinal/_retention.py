@@ -44,7 +44,8 @@ def fit_retention(study: Study, report: Report) -> Retention:
         for visit, (design, stage) in fits.items():
             assert stage.model is not None
             rivals = partial(study.past, visit)
-            record_glm(report, "missing", design, stage.model, None, study.label(visit), rivals=rivals)
+            units = study.independent(at_risk(seen, visit))
+            record_glm(report, "missing", design, stage.model, units, study.label(visit), rivals=rivals)
         if rest := {visit: flags for visit, flags in leaving.items() if visit not in fits}:
             shared, pooled = _pooled(study, report, rest)
             fits |= shared
@@ -54,7 +55,7 @@ def fit_retention(study: Study, report: Report) -> Retention:
         if visit in fits:
             design, stages[visit] = fits[visit]
             weighting = Weighting(stays[visit], stages[visit].values, design.names, design.matrix, study.label(visit))
-            report.weightings.append(replace(weighting, earlier=reached[risk].copy()))
+            report.weightings.append(replace(weighting, earlier=reached[risk].copy(), sampling=design.weight))
         reached[risk] *= stages[visit].values
     warn_if_tiny(report, reached, "subject")
     return Retention(seen, stages, pooled)
@@ -120,7 +121,15 @@ def _pooled(study: Study, report: Report, leaving: dict[int, Mask]) -> tuple[_Fi
         if not terms or (sound and _supports(stays, len(design.names) - len(leaving) + 1)):
             break
     assert whole.model is not None
-    record_glm(report, "missing", design, whole.model, None, "all visits", rivals=lambda: design.matrix[:, :0])
+    record_glm(
+        report,
+        "missing",
+        design,
+        whole.model,
+        study.independent(subjects),
+        "all visits",
+        rivals=lambda: design.matrix[:, :0],
+    )
     report.notes.append(
         "Too few subjects leave for a missingness model at each visit. One model, with an intercept for each, serves "
         f"{counted(len(leaving), 'visit')}, and looks back only to the last."

@@ -18,7 +18,8 @@ from mdlmiss.formula._history import at_visit, history_of
 from mdlmiss.formula._parse import Formula, Term
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._regressors import in_rows
-from mdlmiss.numerics._types import Mask, Matrix, Vector
+from mdlmiss.numerics._sandwich import Grouped
+from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 from mdlmiss.working._augmentation import at_risk
 
 
@@ -35,6 +36,12 @@ class Study:
     def weight(self) -> Vector | float:
         """Each subject's sampling weight."""
         return in_rows(self.spec.table.weight, self.panel.rows.max(axis=1))
+
+    def independent(self, subjects: Rows | Mask | slice) -> Grouped:
+        """Return what the variance of some subjects' rows is taken over, if they are weighted."""
+        if self.spec.sampling is None:
+            return None
+        return (self.spec.cluster_psus or np.arange(len(self.seen)))[subjects]
 
     def at_visits(self, name: str | None, needed: Mask, otherwise: float) -> Matrix | float:
         """Return the column of offsets or of trials, (N, K), with one of its values wherever it is not `needed`."""
@@ -119,6 +126,10 @@ class Study:
 
 def monotone_study(spec: Spec, report: Report) -> Study:
     assert spec.time is not None
+    if spec.sampling is not None and spec.sampling.uneven:
+        raise MdlmissError(
+            f"{spec.sampling.uneven} The dropout methods need the subject's weight at entry, in each of its rows."
+        )
     panel = make_panel(spec, ordered=True)
     seen = np.logical_and.accumulate(panel.observed, axis=1)
     later = panel.observed & ~seen

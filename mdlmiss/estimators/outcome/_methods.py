@@ -29,10 +29,10 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
         predictions = fit_sequential(
             {0: design.regressors}, y, observed[:, None], spec.family, as_column(design.offset), as_column(spec.trials)
         )
-        record_glm(report, "impute", design, predictions.models[0, 0], spec.clusters)
+        record_glm(report, "impute", design, predictions.models[0, 0], spec.independent)
     trials = np.nan_to_num(spec.trials)
     augmentation = Augmentation(y, Retention(observed[:, None], [probability]), predictions)
-    return Units(spec.design.regressors, trials, augmentation, spec.table.index, spec.clusters)
+    return Units(spec.design.regressors, trials, augmentation, spec.table.index, spec.independent)
 
 
 def _cel(spec: Spec, report: Report, units: Units, fallback: str, *, whole: bool = False) -> Estimate:
