@@ -26,7 +26,7 @@ SOME = [one for one in real.ROWS if one.name in NAMES]
 
 @dataclass(frozen=True)
 class Problem:
-    """`trusting` is a method that the default may set aside, to run beside it. `more` gives a population's further arguments."""
+    """`trusting` is a method that the default may set aside. `more` gives a population's further arguments."""
 
     generate: Callable
     populations: list

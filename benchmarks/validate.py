@@ -60,6 +60,7 @@ STUDIES = {
         ("che-4.3", 300, SMALL_COHORT),
         ("che-4.5", 300, SMALL_COHORT),
     ],
+    "survey": [("survey", 1500, None)],
 }
 
 

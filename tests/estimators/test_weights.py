@@ -54,6 +54,14 @@ def test_nhanes_is_svyglm(real):
     assert (joint.df, joint.df_denom) == (3, 9)
 
 
+def test_a_subpopulation_of_nhanes_is_svyglm_on_a_subset_of_the_design(real):
+    data = real("nhanes_survey")
+    design = mm.Survey(data.WTMEC2YR * ((data.race == 4) & (data.agecat == "(59,Inf]")), "SDMVSTRA", "SDMVPSU")
+    res = mm.fit("HI_CHOL ~ RIAGENDR", data, family="binomial", weights=design, method="cc")
+    expected = [[-2.552064, 0.536272], [1.030654, 0.614247], [0.056105, 0.422573]]  # survey 4.1.1
+    assert_allclose([res.params, res.bse, res.pvalues], expected, atol=1e-5)
+
+
 def test_plain_weights_are_weighted_least_squares_with_the_sandwich():
     theirs = smf.wls("y ~ x + z", DATA, weights=DATA.w).fit(cov_type="HC0")
     for weights in ("w", DATA.w[::-1], DATA.w.to_numpy()):
