@@ -1,5 +1,6 @@
 """From the arguments of fit() to a Spec."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -202,8 +203,14 @@ def _check_outcome(spec: Spec) -> None:
 def _check_offset(spec: Spec) -> None:
     if spec.impute is not None and spec.impute.offset and not spec.has_covariates.all():
         raise MdlmissError("Here impute= models a covariate, and takes no offset(). Make it a plain term.")
+    if re.search(r"-\s*offset\s*\(", spec.text) and not any("offset" in f.calls for f in spec.design.formula.factors):
+        raise MdlmissError("In a formula, - removes a term. To subtract an offset, write + offset(-x).")
     if spec.offset is None:
         return
+    if twice := {spec.offset.column, spec.offset.exposure} & set(spec.offset.terms.variables):
+        spec.remarks.warnings.append(
+            f"{quoted(twice)} is in offset() and in offset= or exposure= too, so it counts twice. Remove one."
+        )
     if spec.offset.exposure and spec.family.link.name not in ("log", "cloglog"):
         raise MdlmissError(
             f"exposure= needs a log link, and the family is {spec.family}. Pass family='poisson', or use offset=."

@@ -128,6 +128,10 @@ def test_predictions_read_the_offset_from_the_new_rows():
         mm.fit("full ~ x", DATA, exposure=DATA.years * 12, method="cc", **RATES).predict(DATA)
 
 
+def test_an_exposure_that_is_given_twice_draws_a_warning():
+    assert "counts twice" in mm.fit("full ~ x + offset(log(years))", DATA, exposure="years", **RATES).warnings[0]
+
+
 def test_a_function_or_column_of_the_users_called_offset_keeps_its_meaning():
     data = DATA.assign(offset=DATA.s)
     assert list(mm.fit("full ~ offset + offset(x)", data, method="cc").params.index) == ["Intercept", "offset"]
@@ -149,6 +153,7 @@ def test_an_impossible_exposure_names_its_rows(value, formula, more):
     ("formula", "more", "message"),
     [
         ("y ~ x", {"exposure": "years"}, "needs a log link"),
+        ("y ~ x - offset(s)", {}, "To subtract an offset"),
         ("y ~ x:offset(s)", {}, "a term of its own"),
         ("y ~ x", {"missing": "~ offset(s)"}, "make it a plain term"),
         ("full ~ gappy", {"impute": "~ full + offset(s)"}, "models a covariate"),
