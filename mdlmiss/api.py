@@ -9,7 +9,7 @@ from typing import Any
 from mdlmiss._records import Caution
 from mdlmiss._warn import warn
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide
+from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide, warn_if_few_rows_of_trials
 from mdlmiss.estimators._choice import decide
 from mdlmiss.estimators._routing import choose, notes_on_request
 from mdlmiss.estimators._small_sample import with_errors
@@ -151,6 +151,7 @@ def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Map
     estimate, report = decide(analysis)
     name = report.fallback or analysis.name
     warn_if_few_rows_decide(spec, report)
+    warn_if_few_rows_of_trials(spec, report)
     warn_if_exact(spec, estimate, report)
     report.notes += notes_on_request(spec, analysis.problem, name)
     remark_on_undefined_terms(spec, report, analysis.problem.methods[name])

@@ -17,6 +17,7 @@ from mdlmiss.numerics._linalg import inverse, tall_product
 from mdlmiss.numerics._sandwich import sum_by
 
 _MOST_SHARE = 0.45
+_FEW_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,14 @@ def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:
         report.warn(
             f"One or two complete {'rows' if spec.clusters is None else 'subjects or clusters'} decide "
             f"{quoted(names, 5)}, so the standard error may be too small. Merge rare levels, or look for outliers."
+        )
+
+
+def warn_if_few_rows_of_trials(spec: Spec, report: Report) -> None:
+    if spec.has_trials and spec.cov_type != "nonrobust" and (rows := int(spec.complete.sum())) < _FEW_ROWS:
+        report.warn(
+            f"These standard errors rest on the scatter of {rows} rows, however many trials each holds, and may be too "
+            "small by chance. If the trials are independent, use method='cc' with cov_type='nonrobust'."
         )
 
 

@@ -49,6 +49,11 @@ def test_a_row_is_its_trials_one_by_one_in_a_cluster():
     assert_allclose([found.params, found.bse, found.df], [expected.params, expected.bse, expected.df], rtol=1e-6)
 
 
+def test_a_table_of_a_few_cells_is_pointed_to_the_classical_errors():
+    assert any("cov_type='nonrobust'" in text for text in mm.fit("cbind(cured, failed) ~ x", DATA.head(12)).warnings)
+    assert not mm.fit("cbind(cured, failed) ~ x", DATA.head(12), cov_type="nonrobust").warnings
+
+
 def test_rows_with_no_trials_count_for_nothing():
     padded = pd.concat([DATA, DATA.head(20).assign(cured=0.0, failed=0.0)])
     one, other = (mm.fit("cbind(cured, failed) ~ x + z", data) for data in (DATA, padded))
