@@ -72,7 +72,7 @@ def in_r(package, setup, call, data):
     return float(done.stdout.split()[-1])
 
 
-def cel_aipw(data):
+def missing_outcome(data):
     return mm.fit("y ~ x1 + x2", data, surrogate="~ s").bse
 
 
@@ -146,7 +146,7 @@ def nhanes_working_models(data):
     return smf().negativebinomial("extra_drinks " + IMPUTE, data).fit(disp=0, maxiter=200).bse
 
 
-def wilms_sw(data):
+def wilms(data):
     return mm.fit("rel ~ uh + late + agey", data, family="binomial", selection=mm.Strata(by=["instit"])).bse
 
 
@@ -213,7 +213,7 @@ def importing(module):
     return lambda _: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
 
-HAND = (cel_aipw, by_hand, "logit + 2 OLS")
+HAND = (missing_outcome, by_hand, "logit + 2 OLS")
 KENYA = visits("raven ~ age + ses + braven + boy + time + time:(energy + meat + milk)", "visit")
 INDEX, CURVE = covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3"), covariate("y ~ x + smooth(z)", "z")
 NHANES = (nhanes_el, nhanes_working_models, "logit + negative binomial")
@@ -221,14 +221,14 @@ MNAR = covariate("y ~ x + z", "z", mechanism="mnar")
 EL5 = two_phase(auxiliary="~ x")
 
 CASES = {
-    "cel-aipw, n = 800": Case(simulated("han-2.1", 800), *HAND, 2),
-    "cel-aipw, n = 8,000": Case(simulated("han-2.1", 8000), *HAND),
-    "cel-aipw, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 6),
-    "dropout cel-aipw, 800 subjects": Case(simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
-    "dropout cel-aipw, 8,000 subjects": Case(simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
-    "visits cel, Kenya": Case(study("kenya"), *KENYA, 3),
-    "visits cel, Kenya x 10": Case(study("kenya", 10), *KENYA),
-    "visits cel, 100,000 x 5": Case(simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1),
+    "outcome, n = 800": Case(simulated("han-2.1", 800), *HAND, 2),
+    "outcome, n = 8,000": Case(simulated("han-2.1", 8000), *HAND),
+    "outcome, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 6),
+    "dropout, 800 subjects": Case(simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
+    "dropout, 8,000 subjects": Case(simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
+    "visits, Kenya": Case(study("kenya"), *KENYA, 3),
+    "visits, Kenya x 10": Case(study("kenya", 10), *KENYA),
+    "visits, 100,000 x 5": Case(simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1),
     "single-index, n = 500": Case(simulated("sun-3.2", 500), *INDEX),
     "single-index, n = 5,000": Case(simulated("sun-3.2", 5000), *INDEX),
     "single-index, n = 1,000,000": Case(simulated("sun-3.2", 1_000_000), *INDEX, 10),
@@ -244,12 +244,12 @@ CASES = {
     "mnar el, NHANES x 48 (n = 101,328)": Case(study("nhanes", 48), *NHANES),
     "mnar el, n = 10,000": Case(study_1(10_000), *MNAR),
     "mnar el, n = 100,000": Case(study_1(100_000), *MNAR),
-    "sw, Wilms": Case(lambda: mm.datasets.load("wilms"), wilms_sw, SURVEY, "R survey", 0.1),
-    "sw, n = 20,000": Case(simulated("che-4.2", 20_000), *two_phase()),
-    "el5, n = 2,000": Case(simulated("che-4.2", 2000), *EL5, 10),
-    "el5, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
-    "el5, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
-    "el5, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
+    "two-phase, Wilms": Case(lambda: mm.datasets.load("wilms"), wilms, SURVEY, "R survey", 0.1),
+    "two-phase, n = 20,000": Case(simulated("che-4.2", 20_000), *two_phase()),
+    "two-phase, auxiliary, n = 2,000": Case(simulated("che-4.2", 2000), *EL5, 10),
+    "two-phase, auxiliary, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
+    "two-phase, auxiliary, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
+    "two-phase, auxiliary, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
     "1,000 replicates, 2 workers": Case(lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5),
     "import": Case(
         lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1

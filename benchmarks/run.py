@@ -17,7 +17,7 @@ import time
 import warnings
 from pathlib import Path
 
-from cases import CASES, FILES, READERS, READING_TARGETS, PeerAbsent, cel_aipw, simulated
+from cases import CASES, FILES, READERS, READING_TARGETS, PeerAbsent, missing_outcome, simulated
 from tabulate import tabulate
 
 
@@ -71,7 +71,7 @@ def measure(name):
 def first_call():
     data = simulated("han-2.1", 800)()
     start = time.perf_counter()
-    cel_aipw(data)
+    missing_outcome(data)
     return time.perf_counter() - start
 
 
