@@ -104,8 +104,7 @@ def write(name, rows):
     (TABLES / f"real-{name}.txt").write_text(text + "\n", encoding="utf-8")
 
 
-def described(population):
-    formula = with_curve(population)["formula"] if population in CURVED else population.formula
+def described(population, formula):
     package, size = population.source.split("/")[0], f"{len(real.table_of(population)):,}"
     return {
         "Table": population.name,
@@ -122,7 +121,8 @@ def main():
     parser.add_argument("--reps", type=int, default=500)
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
-    write("populations", [described(one) for one in (*real.ROWS, *real.PANELS, *CURVED)])
+    curves = [described(one, with_curve(one)["formula"]) for one in CURVED]
+    write("populations", [described(one, one.formula) for one in (*real.ROWS, *real.PANELS)] + curves)
     for name in arguments.problems or PROBLEMS:
         problem, rows = PROBLEMS[name], []
         for population in problem.populations:
