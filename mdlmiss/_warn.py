@@ -1,5 +1,6 @@
 """Raising warnings, and holding them back on one thread without touching the process's filters."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,9 @@ from contextvars import ContextVar
 
 from mdlmiss.errors import MdlmissWarning
 
+# pandas swaps the warning filters inside common calls, and Python 3.11's ast.parse fails if threads interleave in it.
+# Whatever evaluates formulas therefore takes turns.
+ONE_AT_A_TIME = threading.RLock()
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 

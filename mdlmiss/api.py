@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from mdlmiss._records import Caution
-from mdlmiss._warn import warn
+from mdlmiss._warn import ONE_AT_A_TIME, warn
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide, warn_if_few_rows_of_trials
 from mdlmiss.estimators._choice import decide
@@ -115,26 +115,27 @@ def fit(
     ('aipw', 1629, 63)
     """
     caller = sys._getframe(1)
-    spec = build_spec(
-        formula,
-        data,
-        ChainMap(dict(caller.f_locals), caller.f_globals),
-        missing=missing,
-        surrogate=surrogate,
-        impute=impute,
-        selection=selection,
-        auxiliary=auxiliary,
-        groups=groups,
-        time=time,
-        visit_order=visit_order,
-        dayfirst=dayfirst,
-        mechanism=mechanism,
-        family=family,
-        weights=weights,
-        offset=offset,
-        exposure=exposure,
-    )
-    results = _estimate(spec, method, cov_type, options)
+    with ONE_AT_A_TIME:
+        spec = build_spec(
+            formula,
+            data,
+            ChainMap(dict(caller.f_locals), caller.f_globals),
+            missing=missing,
+            surrogate=surrogate,
+            impute=impute,
+            selection=selection,
+            auxiliary=auxiliary,
+            groups=groups,
+            time=time,
+            visit_order=visit_order,
+            dayfirst=dayfirst,
+            mechanism=mechanism,
+            family=family,
+            weights=weights,
+            offset=offset,
+            exposure=exposure,
+        )
+        results = _estimate(spec, method, cov_type, options)
     for message in results.warnings:
         warn(message)
     return results

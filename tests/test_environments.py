@@ -33,16 +33,21 @@ def test_an_unseen_level_is_refused_in_every_thread(busy_threads):
 
 @pytest.mark.filterwarnings("ignore::mdlmiss.MdlmissWarning")
 def test_fits_in_threads_agree_and_leave_the_warning_filters_alone(busy_threads):
-    def run(name):
-        example = EXAMPLES[name]
-        data = example.data().assign(g=lambda d: ["a", "b", "b", "a", "a"] * (len(d) // 5) + ["a"] * (len(d) % 5))
+    tables = {name: example.data() for name, example in EXAMPLES.items()}
+    tables["outcome"]["g"] = ["a", "b", "b", "a", "a"] * (len(tables["outcome"]) // 5)
+
+    def run(name):  # the test's own use of pandas stays out of the threads
+        example, data = EXAMPLES[name], tables[name]
         more = {"formula": example.arguments["formula"] + " + g"} if name == "outcome" else {}
         results = example.fit(data, **more)
-        return [*results.params, *results.predict(data).dropna()[:3], *results.bootstrap(2).bse]
+        return results, results.predict(data), results.bootstrap(2)
+
+    def figures(results, predicted, resampled):
+        return [*results.params, *predicted.dropna()[:3], *resampled.bse]
 
     expected, before = [run(name) for name in EXAMPLES], list(warnings.filters)
-    for found, serial in zip(busy_threads.map(run, [*EXAMPLES] * 3), expected * 3, strict=True):
-        assert found == pytest.approx(serial, rel=1e-6)
+    for found, serial in zip(list(busy_threads.map(run, [*EXAMPLES] * 3)), expected * 3, strict=True):
+        assert figures(*found) == pytest.approx(figures(*serial), rel=1e-6)
     assert warnings.filters == before
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import Concern, Likelihood, normal_df
-from mdlmiss._warn import warn
+from mdlmiss._warn import ONE_AT_A_TIME, warn
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._resampling import replicate
 from mdlmiss.estimators._small_sample import warn_if_few_clusters
@@ -64,7 +64,8 @@ class Results(Fit):
 
     def predict(self, new: Any = None) -> pd.Series:
         """Return the fitted mean for a table of new rows, reusing the fit's levels and transforms."""
-        return predict(self._spec, self._estimate, new)
+        with ONE_AT_A_TIME:
+            return predict(self._spec, self._estimate, new)
 
     def curve(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the curve of a partially linear model, with a pointwise band, at `points` or on a grid."""
@@ -187,7 +188,8 @@ class Results(Fit):
         report = replace(self._report, warnings=list(self._report.warnings))
         if not self._model("The bootstrap").spec.psus:
             warn_if_few_clusters(report)
-        results = replace(self, _report=report)._resampled(reps, seed, n_jobs)
+        with ONE_AT_A_TIME:
+            results = replace(self, _report=report)._resampled(reps, seed, n_jobs)
         for message in results.warnings[len(self.warnings) :]:
             warn(message)
         return results
@@ -212,7 +214,8 @@ class Results(Fit):
 
     def diagnostics(self) -> Diagnostics:
         """Return checks of the weights, the working models and the method, each with a plain reading."""
-        return diagnose(self._analysis and self._settled(), self._estimate, self._report, self._names)
+        with ONE_AT_A_TIME:
+            return diagnose(self._analysis and self._settled(), self._estimate, self._report, self._names)
 
     def plot_diagnostics(self) -> Any:
         """Draw the diagnostics that fit the problem, and return the matplotlib figure. Needs the `plot` extra."""
