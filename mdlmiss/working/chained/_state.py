@@ -1,0 +1,88 @@
+"""One chain as it stands: the current codes and features, and the weights that make it differ from the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdlmiss.numerics._types import Matrix, Rows, Vector
+from mdlmiss.numerics.imputation._linear import combine, gram, regress, write
+from mdlmiss.working.chained._features import Features
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A variable's model: its `terms` among the features, and the `units` that it is fitted to.
+
+    `with_responses` lists the terms and then the variable's own features. The last `effects` terms are cluster effects.
+    `focus` multiplies each unit's weight in the fit.
+    """
+
+    target: int
+    terms: Rows
+    units: Rows
+    with_responses: Rows
+    effects: int = 0
+    focus: Vector | None = None
+
+
+class State:
+    def __init__(self, features: Features, array: Matrix, weights: Vector, rng: np.random.Generator) -> None:
+        self.features, self.table, self.array, self.weights, self.rng = features, features.table, array, weights, rng
+        self.codes = [
+            variable.codes.copy() if variable.n_missing else variable.codes for variable in self.table.variables
+        ]
+        self.waiting = set(self.table.order)
+        self._params: dict[int, Vector] = {}
+
+    def params(self, model: Regression, size: int) -> Vector:
+        """Return the coefficients that a model had last time, to be changed in place."""
+        if (found := self._params.get(id(model))) is None or len(found) != size:
+            found = self._params[id(model)] = np.zeros(size)
+        return found
+
+    def weights_in(self, model: Regression) -> Vector:
+        return self.weights if model.focus is None else self.weights * model.focus
+
+    def store(self, target: int, units: Rows) -> tuple[float, float]:
+        """Bring a variable's own features up to date in some units, and return the moments of its first there."""
+        basis = self.table.variables[target].basis
+        return write(self.array, self.features.first[target], basis, units, self.codes[target])
+
+    def follow(self, target: int, units: Rows) -> None:
+        """Do the same for the terms and the cluster means that depend on it."""
+        features, table = self.features, self.table
+        if target in self.waiting:
+            self.waiting.remove(target)
+            units = np.arange(len(table))
+        for k, term in enumerate(table.terms):
+            if target in term.owners and self.waiting.isdisjoint(term.owners):
+                values = (term.at(self.codes, units) - features.centres[k]) / features.spreads[k]
+                self.array[features.of_terms[k], units] = np.where(np.isfinite(values), values, 0.0)
+        for place, feature in enumerate(features.listed if table.clusters is not None else ()):
+            if feature.mean_of is not None and feature.owners == (target,):
+                self.array[place] = table.cluster_means(self.array[feature.mean_of])
+
+    def linear(self, model: Regression) -> tuple[Vector, float]:
+        """Return a model's least-squares coefficients and residual variance."""
+        sums = gram(self.array, model.with_responses, model.units, self.weights_in(model))
+        return regress(sums, len(model.terms), len(model.terms))
+
+    def draw_effects(self, model: Regression) -> None:
+        """Draw each cluster's random intercept for each response, given its residuals, to serve as a predictor."""
+        if not model.effects:
+            return
+        assert self.table.clusters is not None
+        clusters, count = self.table.clusters, len(model.terms) - model.effects
+        own, sums = clusters[model.units], gram(self.array, model.with_responses, model.units, self.weights)
+        sizes = np.bincount(own, minlength=len(self.table.sizes))
+        safe = np.maximum(sizes, 1)
+        pull = np.bincount(own, self.weights[model.units], len(sizes)) / safe
+        for k in range(model.effects):
+            fitted = combine(self.array, model.terms, regress(sums, count, len(model.terms) + k)[0])
+            residuals = (self.array[model.with_responses[len(model.terms) + k]] - fitted)[model.units]
+            means = np.bincount(own, residuals, len(sizes)) / safe
+            within = pull @ np.bincount(own, (residuals - means[own]) ** 2, len(sizes)) / (pull @ (safe - 1) + 1e-300)
+            between = max((pull * sizes) @ (means**2 - within / safe) / (pull @ sizes), 0.0) if within > 0 else 0.0
+            kept = between * sizes / (between * sizes + within + 1e-300)
+            effects = kept * means + np.sqrt(between * (1 - kept)) * self.rng.standard_normal(len(sizes))
+            self.array[self.features.effects + k] = (effects / np.sqrt(between + 1e-300))[clusters]
