@@ -11,7 +11,7 @@ import pandas as pd
 from mdlmiss.numerics._glm import Glm
 from mdlmiss.numerics._leverage import Leverage
 from mdlmiss.numerics._sandwich import Grouped, totals_of
-from mdlmiss.numerics._types import Mask, Matrix, Vector
+from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
 
 WORKING_TITLES = {
     "missing": "Missingness model",
@@ -63,7 +63,8 @@ class Estimate:
     an error standard deviation with its standard error.
 
     Small-sample errors need the `leverage`. `shrinkage` gives what fitting a working model took from the influence
-    rows, and `df` the degrees of freedom of some contrasts.
+    rows, and `df` the degrees of freedom of some contrasts. A method that settles its own kind of error names it in
+    `cov_type`, and may have a `joint` test: from contrasts and their distance from the null, to k F and its df.
     """
 
     params: Vector
@@ -80,6 +81,8 @@ class Estimate:
     leverage: Leverage | None = None
     shrinkage: Callable[[], Matrix] | None = None
     df: Callable[[Matrix], float] = normal_df
+    cov_type: str | None = None
+    joint: Callable[[Matrix, Vector], tuple[float, float]] | None = None
 
     def totals(self, extra: Matrix | float = 0.0) -> Matrix:
         """Return the influence of each independent unit."""
@@ -141,6 +144,24 @@ class Neighbourhoods:
     at_hull: int
 
 
+@dataclass(frozen=True)
+class Imputed:
+    """Each incomplete variable's label, its `levels` if it has any, and some of its observed and imputed values.
+
+    `traces` (chain, iteration, variable, 2) has the mean and spread of the draws, and `drift` their late change.
+    Those at the positions `moving` had not settled.
+    """
+
+    labels: Sequence[str]
+    levels: Sequence[pd.Index | None]
+    observed: Sequence[Vector]
+    drawn: Sequence[Vector]
+    traces: Array
+    drift: Matrix
+    moving: Sequence[int]
+    extrapolation: pd.DataFrame
+
+
 class Concern(Enum):
     """The kinds of warning on which some later step acts."""
 
@@ -173,6 +194,7 @@ class Report:
     working: list[Fitted] = field(default_factory=list)
     weightings: list[Weighting] = field(default_factory=list)
     neighbourhoods: Neighbourhoods | None = None
+    imputed: Imputed | None = None
     represented: Vector | None = None
     attrition: pd.DataFrame | None = None
     n_incomplete: int = 0

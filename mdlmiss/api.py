@@ -8,21 +8,19 @@ from typing import Any
 
 from mdlmiss._records import Caution
 from mdlmiss._warn import ONE_AT_A_TIME, warn
-from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide, warn_if_few_rows_of_trials
 from mdlmiss.estimators._choice import decide
+from mdlmiss.estimators._gap_patterns import warn_of_variables_left_out
 from mdlmiss.estimators._routing import choose, notes_on_request
 from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.estimators._undefined import remark_on_undefined_terms
-from mdlmiss.formula._build import Unstated, build_spec
+from mdlmiss.formula._build import GAUSSIAN_UNLESS_BINARY, build_spec
 from mdlmiss.formula._sampling import Known, Strata
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 from mdlmiss.results._prediction import reported_names
 from mdlmiss.results._results import Results
 
 __all__ = ["fit"]
-
-_GAUSSIAN = Unstated("gaussian")
 
 
 def fit(
@@ -39,7 +37,7 @@ def fit(
     visit_order: Sequence[Any] | None = None,
     dayfirst: bool | None = None,
     mechanism: str | None = None,
-    family: Any = _GAUSSIAN,
+    family: Any = GAUSSIAN_UNLESS_BINARY,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -143,19 +141,21 @@ def fit(
 
 def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Mapping[str, Any]) -> Results:
     resampling = {name: options[name] for name in ("reps", "seed", "n_jobs") if name in options}
-    if resampling and cov_type != "bootstrap":
-        raise MdlmissError(f"{next(iter(resampling))}= is an option of cov_type='bootstrap'. Add that, or remove it.")
     own = {name: value for name, value in options.items() if name not in resampling and value is not None}
-    spec = replace(spec, cov_type="sandwich" if cov_type is None else cov_type, chosen=method is not None, options=own)
+    spec = replace(spec, asked_cov_type=cov_type, chosen=method is not None, options=own, resampling=resampling)
     analysis = choose(spec, method)
     spec = analysis.spec
     estimate, report = decide(analysis)
     name = report.fallback or analysis.name
-    warn_if_few_rows_decide(spec, report)
+    used = analysis.problem.methods[name]
+    if not used.imputes:
+        warn_if_few_rows_decide(spec, report)
+    if not (used.imputes or used.complete_rows or spec.selection is not None or spec.mechanism == "mnar"):
+        warn_of_variables_left_out(spec, report)
     warn_if_few_rows_of_trials(spec, report)
     warn_if_exact(spec, estimate, report)
     report.notes += notes_on_request(spec, analysis.problem, name)
-    remark_on_undefined_terms(spec, report, analysis.problem.methods[name])
+    remark_on_undefined_terms(spec, report, used)
     report.facts = spec.remarks.facts | report.facts
     report.notes[:0], report.warnings[:0] = spec.remarks.notes, map(Caution, spec.remarks.warnings)
     if report.fallback and cov_type not in (None, *GENERAL_COV_TYPES):

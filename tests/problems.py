@@ -31,6 +31,7 @@ class Example:
 
     def fit(self, data, method=None, **more):
         extra = {"impute": "~ y"} if method == "el2" and self.problem is _catalogue.MNAR else {}
+        extra |= {"m": 3, "iterations": 3} if method == "mi" else {}
         return mm.fit(data=data, method=method, **self.arguments | extra | more)
 
 

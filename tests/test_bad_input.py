@@ -26,7 +26,12 @@ ERRORS = [
     ("y ~ y + x1", {}, {}, "both sides"),
     ("y ~ 0", {}, {}, "no coefficient"),
     ("y ~ x1", {"s": DATA.s.mask(DATA.index.isin([17, 104]))}, {"missing": "~ s"}, r"'s'.*missing=.*labels 17, 104"),
-    ("y ~ x1", {"s": DATA.s.mask(DATA.index == 3)}, {"surrogate": "~ s"}, "'s' is used in surrogate="),
+    (
+        "y ~ x1",
+        {"s": DATA.s.mask(DATA.index == 3)},
+        {"surrogate": "~ s", "method": "aipw"},
+        "'s' is used in surrogate=",
+    ),
     ("y ~ x1", {}, {"missing": "~ y"}, "'y' is used in missing="),
     ("y ~ x1", {}, {"missing": "y ~ s"}, "right-hand formula"),
     ("y ~ x1", {}, {"missing": "~ lag(s)"}, r"lag\(\) cannot be used"),

@@ -59,6 +59,7 @@ def test_the_units_of_a_covariate_change_only_its_coefficient(name, method, seed
     example = EXAMPLES[name]
     data = example.data(seed)
     expected = example.fit(data, method)
+    factor = abs(factor) if method == "mi" else factor  # the order of the values deals out the random numbers
     found = example.fit(data.assign(**{example.covariate: factor * data[example.covariate]}), method)
     assert_same(found, expected, np.where(expected.params.index == example.covariate, factor, 1.0))
 
@@ -121,7 +122,7 @@ LAYERS = [
     {"formula"},
     {"estimators"},
     {"results"},
-    {"api", "_empirical_likelihood"},
+    {"api", "_empirical_likelihood", "_impute", "_pool"},
     {"studies"},
     {"__init__"},
     {"_flags"},

@@ -39,7 +39,8 @@ class Analysis:
 
     def run(self) -> tuple[Estimate, Report]:
         spec = self.spec
-        spec.design.require_rank(spec.complete)
+        if not self.method.imputes:
+            spec.design.require_rank(spec.complete)
         report = Report(
             n_incomplete=int((~spec.complete).sum()),
             n_groups=None if spec.groups is None else len(spec.groups),
@@ -47,7 +48,7 @@ class Analysis:
         )
         if self.problem.absence is Absence.BY_CHANCE:
             _warn_if_mcar_is_unstated(spec, report)
-        elif spec.time is not None and self.problem.absence is Absence.UNMODELLED:
+        elif spec.time is not None and self.problem.absence is Absence.UNMODELLED and not self.method.imputes:
             _say_that_dropout_is_not_modelled(spec, report)
         try:
             estimate = self.method.fit(self._with_variance(report), report)
@@ -76,7 +77,7 @@ class Analysis:
 
     def _with_variance(self, report: Report) -> Spec:
         """Set a free dispersion from the complete rows, and then again as the method weights them, if it does."""
-        if not self.spec.family.free_dispersion:
+        if not self.spec.family.free_dispersion or self.method.imputes:
             return self.spec
         spec, first = with_dispersion(self.spec, report, self.spec.complete.astype(float)), Report()
         if spec.options or not self.method.complete_rows:
@@ -87,7 +88,9 @@ class Analysis:
         """Return one method's analysis, with the choices that were made from the data fixed, and sandwich errors."""
         foreign = set(self.method.option_names) - set(self.problem.methods[method].option_names)
         kept = {name: value for name, value in self.spec.options.items() if name not in foreign}
-        return Analysis(replace(self.spec, options=kept | dict(options), cov_type="sandwich"), self.problem, method)
+        return Analysis(
+            replace(self.spec, options=kept | dict(options), asked_cov_type="sandwich"), self.problem, method
+        )
 
     def counterpart(self) -> "Analysis":
         return self.settled(self.method.counterpart, {})
@@ -139,7 +142,7 @@ def _say_that_dropout_is_not_modelled(spec: Spec, report: Report) -> None:
         meant = not spec.observed.all() or (isinstance(spec.missing, Formula) and spec.missing.calls("history"))
         report.remark(
             "This problem has no model for dropout, so missed visits are assumed not to depend on earlier outcomes. "
-            "The dropout methods need complete covariates and no smooth() term.",
+            "The dropout methods need complete covariates and no smooth() term; method='mi' allows gaps in them.",
             serious=meant,
         )
 

@@ -49,6 +49,17 @@ _CC = Method(
     takes=_ALL,
 )
 _WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL)
+_MI = Method(
+    "imputation._method:multiple_imputation",
+    "multiple imputation by chained equations",
+    "The data are missing at random given the model's variables and any surrogates, and the imputation models are "
+    "nearly right.",
+    _BOTH,
+    (options.M, options.ITERATIONS, options.SEED, options.N_JOBS, options.SCHEDULER),
+    imputes=True,
+    takes=_ALL,
+)
+SEVERAL = Problem("Gaps in several variables", {"mi": _MI})
 
 OUTCOME = Problem(
     "Missing outcome",
@@ -84,6 +95,7 @@ OUTCOME = Problem(
             _BOTH,
             _LINK,
         ),
+        "mi": _MI,
         "cc": _CC,
     },
     (
@@ -144,6 +156,7 @@ DROPOUT = Problem(
         ),
         "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE), takes=_ALL),
         "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL),
+        "mi": _MI,
         "cc": _AVAILABLE,
     },
     absence=Absence.DROPOUT,
@@ -219,6 +232,7 @@ COVARIATE = Problem(
             (options.MISSING_LINK_OR_KERNEL, options.BANDWIDTH),
             takes=_ALL,
         ),
+        "mi": _MI,
         "cc": _CC,
     },
     (
@@ -336,12 +350,13 @@ TWO_PHASE = Problem(
             ("selection", "auxiliary", "surrogate", "impute"),
         ),
         "ipw": Method("two_phase._methods:ipw", _IPW, _DESIGNED + ".", ("selection",)),
+        "mi": replace(_MI, uses=("selection", "auxiliary", "surrogate", "impute"), takes=Takes.NOTHING),
         "cc": replace(_CC, takes=Takes.NOTHING),
     },
     (Instead("el5", lambda spec: spec.auxiliary is not None),),
 )
 
-PROBLEMS = (OUTCOME, COMPLETE, DROPOUT, UNBALANCED, CLUSTERED, COVARIATE, PARTIALLY_LINEAR, MNAR, TWO_PHASE)
+PROBLEMS = (SEVERAL, OUTCOME, COMPLETE, DROPOUT, UNBALANCED, CLUSTERED, COVARIATE, PARTIALLY_LINEAR, MNAR, TWO_PHASE)
 
 
 def option_uses() -> dict[Option, dict[str, list[str]]]:

@@ -25,7 +25,8 @@ class Method:
     `uses` lists the model arguments of fit() that the method reads, `options` its further options,
     `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
     model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
-    needs nothing of the others. One that `subtracts_offset` is handed the outcome less any offset.
+    needs nothing of the others. One that `subtracts_offset` is handed the outcome less any offset. One that
+    `imputes` completes the table, and needs no complete row.
     """
 
     function: str
@@ -39,6 +40,7 @@ class Method:
     trusts: str = "mean"
     complete_rows: bool = False
     subtracts_offset: bool = False
+    imputes: bool = False
     takes: Takes = Takes.NOTHING
 
     @property

@@ -1,7 +1,7 @@
 """The options of the methods. Their checks, the command's flags and the reference page all follow from here."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,25 @@ from mdlmiss.working._distributions import DISTRIBUTIONS
 
 @dataclass(frozen=True)
 class Option:
-    """A value is one of the `choices` or, if `positive`, a number above 0. With neither, the method checks it.
+    """A value is one of the `choices` or, if `positive`, a number above 0, or a whole number from `least`.
 
-    A `default` of None depends on the data, as `meaning` explains. `elsewhere` pairs a value that only other methods
-    take with what to say of it.
+    With none of those, the method checks it. A `default` of None depends on the data, as `meaning` explains.
+    `elsewhere` pairs a value that only other methods take with what to say of it.
     """
 
     name: str
     meaning: str
     choices: tuple[str | bool, ...] = ()
-    default: str | bool | None = None
+    default: str | bool | int | None = None
     positive: bool = False
     elsewhere: tuple[str, str] | None = None
+    least: int | None = None
 
     @property
     def values(self) -> str:
         """What it may be, in words."""
+        if self.least is not None:
+            return f"a whole number, {self.least} or more"
         return ", ".join([*(["a positive number"] if self.positive else []), *map(repr, self.choices)])
 
     def given(self, spec: Spec) -> bool:
@@ -41,6 +44,8 @@ class Option:
 
     def check(self, value: Any) -> None:
         word = isinstance(value, str | bool | np.bool_)
+        if self.least is not None and (word or not isinstance(value, Integral) or int(value) < self.least):
+            raise MdlmissError(f"{self.name}={value!r} must be {self.values}.")
         if (word and value in self.choices) or not (self.choices or self.positive):
             return
         if word and self.elsewhere and value == self.elsewhere[0]:
@@ -92,3 +97,8 @@ KERNEL = _one_of("kernel", "The curve's kernel", "quartic", "gaussian")
 AUXILIARY_PARAMS = Option(
     "auxiliary_params", "The auxiliary model's coefficients from an outside study, by name or in order"
 )
+M = Option("m", "The number of imputations; by default from 20 to 100, as the Monte Carlo error requires", least=2)
+ITERATIONS = Option("iterations", "The iterations of each chain; by default from 10 to 80, until they settle", least=1)
+SEED = Option("seed", "The seed of the imputations", default=0, least=0)
+N_JOBS = Option("n_jobs", "Worker processes, as in joblib: -1 is one for each core")
+SCHEDULER = Option("scheduler", "The address of a Dask scheduler on which to run the chains")

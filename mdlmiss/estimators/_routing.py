@@ -1,14 +1,18 @@
 """From where the gaps are, and what was given, to the problem and its method."""
 
+from dataclasses import replace
+
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _catalogue as table
 from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._gap_patterns import has_gaps_in_surrogates, has_several_patterns
 from mdlmiss.estimators._method import Method, Problem, Takes
 from mdlmiss.estimators._undefined import require_values_to_model, without_rows_outside
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 
 MODEL_ARGUMENTS = ("missing", "surrogate", "impute", "selection", "auxiliary")
+_IMPUTING = table.SEVERAL.methods["mi"]
 _CARGO = {Takes.WEIGHTS: "sampling weights", Takes.TRIALS: "cbind(successes, failures)"}
 
 
@@ -17,6 +21,19 @@ def choose(spec: Spec, method: str | None) -> Analysis:
     spec = without_rows_outside(spec, method)
     problem, name = _problem_and_method(spec, method)
     require_values_to_model(spec, problem.methods[name], name)
+    if spec.unlearnt and not problem.methods[name].imputes:
+        raise MdlmissError(spec.unlearnt)
+    if problem.methods[name].imputes:
+        spec = replace(
+            spec,
+            options={
+                **spec.options,
+                **{key: value for key, value in spec.resampling.items() if key != "reps" and value is not None},
+            },
+        )
+    for key in spec.resampling if spec.cov_type != "bootstrap" else ():
+        if key not in problem.methods[name].option_names:
+            raise MdlmissError(f"{key}= is an option of cov_type='bootstrap'. Add that, or remove it.")
     if spec.unplaced and not problem.methods[name].complete_rows:
         raise MdlmissError(spec.unplaced)
     if method is not None or not (other := problem.methods[name].counterpart):
@@ -38,6 +55,12 @@ def choose(spec: Spec, method: str | None) -> Analysis:
 def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
     _check_arguments(spec)
     candidates = _problems(spec)
+    if method is None and spec.options.keys() & _IMPUTING.option_names:
+        method = "mi"
+    if method in (None, "mi") and _is_for_imputation(spec, candidates[0], named=method is not None):
+        return table.SEVERAL, "mi"
+    if method == "mi" and candidates[0] is table.UNBALANCED:
+        candidates = [table.DROPOUT]
     if method is None:
         method = candidates[0].default(spec).method
     for problem in candidates:
@@ -54,6 +77,15 @@ def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
         f"method={method!r} is not available for this problem ({problem.title.lower()}). Its methods are "
         f"{quoted(problem.methods)}.{suggestion(method, problem.methods)}{hint}"
     )
+
+
+def _is_for_imputation(spec: Spec, problem: Problem, *, named: bool) -> bool:
+    """Say whether the gaps are in several variables, and the call leaves the method open or names imputation."""
+    if spec.drop or problem in (table.TWO_PHASE, table.MNAR, table.PARTIALLY_LINEAR):
+        return False
+    if not named and (spec.missing is not None or spec.impute is not None or spec.options):
+        return False
+    return has_several_patterns(spec) or has_gaps_in_surrogates(spec)
 
 
 def _check_arguments(spec: Spec) -> None:
@@ -143,6 +175,6 @@ def notes_on_request(spec: Spec, problem: Problem, name: str) -> list[str]:
     """Return notes on model arguments that only the method's siblings read, and on an unusual default."""
     unused = _unused(spec, problem.methods[name])
     notes = [f"Method '{name}' does not use {', '.join(f'{arg}=' for arg in unused)}."] if unused else []
-    if not spec.chosen and (note := problem.default(spec).note):
+    if not spec.chosen and not problem.methods[name].imputes and (note := problem.default(spec).note):
         notes.append(note(spec))
     return notes

@@ -24,6 +24,8 @@ def least_df(estimate: Estimate, enough: float = _FEW_DF) -> float:
 
 def with_errors(estimate: Estimate, report: Report, asked: str | None) -> tuple[Estimate, str]:
     """Return the estimate with the errors that were asked for, or else that suit it, and their name."""
+    if estimate.cov_type is not None:
+        return estimate, estimate.cov_type
     if isinstance(estimate.clusters, Psus):
         return _by_design(estimate, report, estimate.clusters.df), "sandwich"
     possible = estimate.leverage is not None and len(estimate.params) > 0

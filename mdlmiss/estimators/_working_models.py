@@ -52,7 +52,9 @@ def working_design(formula: Formula, table: Table, rows: Mask | None = None, *, 
 def design_of(spec: Spec, name: str, rows: Mask | None = None) -> Design:
     formula, default = working_formula(spec, name)
     if default and spec.surrogate is not None:
-        spec.table.require_complete(spec.surrogate.variables, "surrogate=", _ALWAYS_OBSERVED)
+        spec.table.require_complete(
+            spec.surrogate.variables, "surrogate=", f"{_ALWAYS_OBSERVED} method='mi' allows gaps."
+        )
     return working_design(formula, spec.table, rows, lenient=default)
 
 

@@ -11,7 +11,7 @@ from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._derive import Deriver
-from mdlmiss.formula._design import build_design, build_outcome, two_levels
+from mdlmiss.formula._design import Design, build_design, build_outcome, design_from_observed, two_levels
 from mdlmiss.formula._offset import Offset, shift_columns, split_offset
 from mdlmiss.formula._parse import Formula, Reader, split_smooth
 from mdlmiss.formula._sampling import Known, Strata
@@ -21,11 +21,14 @@ from mdlmiss.formula._subjects import Subjects, fill_from_first_rows, read_subje
 from mdlmiss.formula._trials import count_trials, with_trials
 from mdlmiss.formula._weights import read_weights
 from mdlmiss.numerics._family import BINOMIAL, Family, as_family
-from mdlmiss.numerics._types import Vector
+from mdlmiss.numerics._types import Mask, Vector
 
 
 class Unstated(str):
     """The default of an argument, which can be told from the same word given by the user."""
+
+
+GAUSSIAN_UNLESS_BINARY = Unstated("gaussian")
 
 
 def build_spec(
@@ -33,20 +36,20 @@ def build_spec(
     data: Any,
     scope: Mapping[str, Any],
     *,
-    missing: Any,
-    surrogate: str | None,
-    impute: str | None,
-    selection: Any,
-    auxiliary: str | None,
-    groups: Any,
-    time: Any,
-    visit_order: Any,
-    dayfirst: bool | None,
-    mechanism: str | None,
-    family: Any,
-    weights: Any,
-    offset: Any,
-    exposure: Any,
+    missing: Any = None,
+    surrogate: str | None = None,
+    impute: str | None = None,
+    selection: Any = None,
+    auxiliary: str | None = None,
+    groups: Any = None,
+    time: Any = None,
+    visit_order: Any = None,
+    dayfirst: bool | None = None,
+    mechanism: str | None = None,
+    family: Any = GAUSSIAN_UNLESS_BINARY,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
 ) -> Spec:
     source = Source(data)
     if not len(source.index):
@@ -100,12 +103,14 @@ def build_spec(
     table, family, y = _read_outcome(outcome, table, family, unstated, trials, remarks)
     # A missed visit may be an absent row or a blank one, so blank ones must not shape the transforms.
     learn_on = ~np.isnan(y) if time is not None else None
+    design, unlearnt = _model_design(right, table, learn_on)
     spec = Spec(
         text=text,
         table=table,
         outcome=outcome,
         y=y,
-        design=build_design(right, table, learn_on=learn_on),
+        design=design,
+        unlearnt=unlearnt,
         smooth=None if smooth is None else build_design(smooth, table),
         family=family,
         missing=missing,
@@ -131,6 +136,19 @@ def build_spec(
     _check_outcome(spec)
     _check_offset(spec)
     return spec
+
+
+def _model_design(right: Formula, table: Table, learn_on: Mask | None) -> tuple[Design, str]:
+    """Where the complete rows lack a level or a range, or are none, learn from all the observed values, and say why."""
+    try:
+        return build_design(right, table, learn_on=learn_on), ""
+    except MdlmissError as error:
+        if len(table.incomplete_among(right.variables)) < 2:
+            raise
+        try:
+            return design_from_observed(right, table), str(error)
+        except MdlmissError:
+            raise error from None
 
 
 def _read_outcome(

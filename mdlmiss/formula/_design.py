@@ -193,8 +193,21 @@ def build_design(formula: Formula, table: Table, *, learn_on: Mask | None = None
                 f"The level {error.levels} of {error.factor} is seen only in incomplete rows, so its coefficient "
                 "cannot be estimated. Merge it with another level or drop its rows."
             ) from None
-    _require_finite(matrix, encoder.names, complete, table)
+    require_finite(matrix, encoder.names, complete, table)
     return Design(matrix, complete, encoder, table[formula.offset].values if formula.offset else 0.0, table.weight)
+
+
+def design_from_observed(formula: Formula, table: Table) -> Design:
+    """Evaluate a formula whose levels and transforms are learnt from each variable's observed values, in any row."""
+    observed = {name: np.sort(table[name].values[~table[name].gaps]) for name in formula.variables}
+    if empty := [name for name, values in observed.items() if not len(values)]:
+        raise MdlmissError(f"{quoted(empty)} in {formula.role} has no observed value. Remove it.")
+    filled = {name: table[name].values.copy() for name in observed}
+    for name, values in observed.items():
+        gaps = table[name].gaps
+        filled[name][gaps] = values[((np.arange(gaps.sum()) + 0.5) * len(values) / max(gaps.sum(), 1)).astype(np.intp)]
+    design = build_design(formula, table.assign(filled))
+    return replace(design, matrix=design.encoder.apply(table), complete=table.complete(formula.variables))
 
 
 def two_levels(formula: Formula, table: Table) -> Column | None:
@@ -229,11 +242,11 @@ def build_outcome(formula: Formula, table: Table, *, binary: bool = False) -> Ve
         raise MdlmissError(f"The outcome {factor.label} must be a single numeric column.")
     y = np.full(len(table), np.nan)
     y[observed] = values[:, 0]
-    _require_finite(y[:, None], [factor.label], observed, table)
+    require_finite(y[:, None], [factor.label], observed, table)
     return y
 
 
-def _require_finite(matrix: Matrix, names: Iterable[str], complete: Mask, table: Table) -> None:
+def require_finite(matrix: Matrix, names: Iterable[str], complete: Mask, table: Table) -> None:
     for name, column in zip(names, matrix.T, strict=True):
         if (bad := np.isinf(column) | (np.isnan(column) & complete)).any():
             raise MdlmissError(
@@ -255,11 +268,14 @@ def _check_variables(formula: Formula, table: Table) -> None:
                 f"since entry, say), or write C({in_code(name)}) for a category of each."
             )
         if column.kind == "text" and column.levels is not None and name not in formula.coded:
-            _check_text(name, column, pd.Series(column.levels.categories.astype(str)).str.strip(), table)
+            check_text(name, column, table)
 
 
-def _check_text(name: str, column: Column, levels: pd.Series, table: Table) -> None:
-    """Refuse text that is really numbers, or that spells its gaps, rather than make levels of it."""
+def check_text(name: str, column: Column, table: Table, *, coding: bool = True) -> None:
+    """Refuse text that is really numbers, or that spells its gaps. With `coding`, C() can make levels of it."""
+    assert column.levels is not None
+    levels = pd.Series(column.levels.categories.astype(str)).str.strip()
+    declare = f"write C({in_code(name)})" if coding else "list it in columns="
     numeric = pd.to_numeric(levels.str.replace(",", "."), errors="coerce").notna().to_numpy()
     spelt = levels.str.lower().isin(_PLACEHOLDERS).to_numpy()
     if numeric.any():
@@ -273,11 +289,10 @@ def _check_text(name: str, column: Column, levels: pd.Series, table: Table) -> N
         remedy = f"read the file with na_values={given!r}" if table.from_file else f"replace it with NaN{convert}"
         raise MdlmissError(
             f"'{name}' holds the text {quoted(levels[odd], 4)} in {table.describe_rows(rows)}. If that marks "
-            f"a gap, {remedy}; if it is a real category, write C({in_code(name)})."
+            f"a gap, {remedy}; if it is a real category, {declare}."
         )
     if mostly_numbers:
         remedy = "Save it as numbers" if table.from_file else "Convert it with pd.to_numeric"
         raise MdlmissError(
-            f"'{name}' holds numbers stored as text. {remedy}, or write C({in_code(name)}) "
-            "to treat each value as a category."
+            f"'{name}' holds numbers stored as text. {remedy}, or {declare} to treat each value as a category."
         )

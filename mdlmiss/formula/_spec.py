@@ -40,7 +40,8 @@ class Spec:
     `drop` stands for missing="drop", and `chosen` says that the user named the method. The table holds the
     `derived` columns too. `unplaced` names incomplete rows that lack a subject or a visit, if there are any.
     A binomial outcome is a share of its `trials`, which may be unknown where it is missing. With `sampling`
-    weights, rows of weight 0 are absent; a survey gives the others their `psus`.
+    weights, rows of weight 0 are absent; a survey gives the others their `psus`. `unlearnt` says why the complete
+    rows alone could not give the design, if so. `resampling` holds the options of the bootstrap.
     """
 
     text: str
@@ -67,9 +68,15 @@ class Spec:
     psus: Psus | None = None
     offset: Offset | None = None
     trials: Vector | float = 1.0
-    cov_type: str = "sandwich"
+    unlearnt: str = ""
+    asked_cov_type: str | None = None
     chosen: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+    resampling: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def cov_type(self) -> str:
+        return "sandwich" if self.asked_cov_type is None else self.asked_cov_type
 
     @property
     def outcome_name(self) -> str:

@@ -59,8 +59,9 @@ def run_replicates(
     *,
     scheduler: str | None = None,
     progress: bool | None = None,
+    skip: int = 0,
 ) -> Replicates[T]:
-    """Run `task` on `reps` generators, each from its own spawned seed.
+    """Run `task` on `reps` generators, each from its own spawned seed, after the first `skip`.
 
     Every replicate runs on one thread, so the results are identical for any number of workers and any
     backend. The progress bar appears after two seconds, by default only on a terminal or in a notebook.
@@ -73,7 +74,7 @@ def run_replicates(
         _require_whole("seed", seed, lambda value: value >= 0, "a whole number, 0 or more")
     if n_jobs is not None:
         _require_whole("n_jobs", n_jobs, lambda value: value != 0, "a number of workers, or -1 for every core")
-    seeds = np.random.SeedSequence(seed).spawn(reps)
+    seeds = np.random.SeedSequence(seed).spawn(skip + reps)[skip:]
     size = -(-reps // _MOST_BATCHES)
     batches = (delayed(_run_batch)(task, seeds[start : start + size]) for start in range(0, reps, size))
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
@@ -88,6 +89,12 @@ def run_replicates(
                 outcomes += batch
                 bar.update(len(batch))
     return Replicates(outcomes)
+
+
+def one_replicate(task: Callable[[np.random.Generator], T], seed: int, number: int) -> T:
+    """Return what `run_replicates` gives for one of its replicates."""
+    with _one_thread():
+        return task(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
 
 
 def _require_whole(name: str, value: Any, fits: Callable[[Any], bool], wanted: str) -> None:

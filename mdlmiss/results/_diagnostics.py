@@ -14,32 +14,13 @@ from mdlmiss.estimators._working_models import TINY_PROBABILITY
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.results._check import Check
 from mdlmiss.results._document import Section, Summary
+from mdlmiss.results._imputation_checks import imputation_checks
 from mdlmiss.results._inference import ChiSquaredTest, overidentification
 from mdlmiss.working._lack_of_fit import calibration, score_test
 
 _LEVEL = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Check:
-    """One diagnostic.
-
-    Attributes
-    ----------
-    title, reading : str
-        What was checked, and what the outcome means.
-    table : DataFrame
-    flagged : bool
-        Whether it needs a look. A test is flagged at the 5% level.
-    test : ChiSquaredTest or None
-    """
-
-    title: str
-    table: pd.DataFrame
-    reading: str
-    flagged: bool = False
-    test: ChiSquaredTest | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +31,8 @@ class Diagnostics(Summary):
     ----------
     checks : mapping
         Of "weights", "balance", "missing", "impute", "selection", "auxiliary", "distribution",
-        "neighbourhoods", "bandwidths", "overidentification", "attrition" and "influence", those that apply.
+        "neighbourhoods", "bandwidths", "overidentification", "attrition", "influence",
+        "convergence", "imputed" and "extrapolation", those that apply.
     """
 
     checks: Mapping[str, Check]
@@ -69,7 +51,7 @@ class Diagnostics(Summary):
 
 def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, names: Sequence[str]) -> Diagnostics:
     """`analysis` is the one that was tried first, with its data-driven choices settled."""
-    checks = {}
+    checks = {} if report.imputed is None else imputation_checks(report.imputed)
     first, of_first = report.tried or (estimate, report)
     if report.weightings:
         checks["weights"], checks["balance"] = _weights(report.weightings), _balance(report.weightings)
@@ -100,7 +82,13 @@ def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, name
     sections = [Section(paragraphs=[f"Needs a look: {'; '.join(flagged)}." if flagged else "Nothing is flagged."])]
     for check in checks.values():
         table = check.table.drop(columns="standard error", errors="ignore")
-        sections.append(Section(check.title + " [flagged]" * check.flagged, table=table, paragraphs=[check.reading]))
+        sections.append(
+            Section(
+                check.title + " [flagged]" * check.flagged,
+                table=table if len(table) else None,
+                paragraphs=[check.reading],
+            )
+        )
     return Diagnostics("Diagnostics", sections, MappingProxyType(checks))
 
 

@@ -27,13 +27,15 @@ class Fit:
     _report: Report
     _analysis: Analysis | None = None
     _bootstrap: Replicates[Replicate] | None = None
+    _origin: str = "Empirical likelihood"
 
     def _series(self, values: Vector) -> pd.Series:
         return pd.Series(values, index=list(self._names), copy=True)
 
     def _model(self, what: str) -> Analysis:
         if self._analysis is None:
-            raise MdlmissError(f"{what} needs a regression from fit(). This result comes from empirical_likelihood().")
+            maker = "pool()" if self.method == "pool" else "empirical_likelihood()"
+            raise MdlmissError(f"{what} needs a regression from fit(). This result comes from {maker}.")
         return self._analysis
 
     @property
@@ -85,7 +87,7 @@ class Fit:
     @property
     def problem(self) -> str:
         """The name of the problem."""
-        return "Empirical likelihood" if self._analysis is None else self._analysis.problem.title
+        return self._origin if self._analysis is None else self._analysis.problem.title
 
     @property
     def nobs(self) -> int:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdlmiss._records import WORKING_TITLES, Estimate, Report
+from mdlmiss._records import WORKING_TITLES, Estimate, Imputed, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Vector
 from mdlmiss.results._diagnostics import Diagnostics, standardised_influence
 
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+_MOST_IMPUTED = 8
 
 
 def _figure(width: float, height: float) -> Any:
@@ -28,8 +29,8 @@ def _plain(labels: Sequence[object] | pd.Index) -> list[str]:
     return [str(label).replace("$", r"\$") for label in labels]
 
 
-def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: float = 3.3) -> Any:
-    across = 2 if len(draw) == 4 else min(len(draw), 3)
+def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: float = 3.3, most: int = 3) -> Any:
+    across = 2 if len(draw) == 4 else min(len(draw), most)
     down = -(-len(draw) // across)
     figure = _figure(width * across, height * down)
     for position, panel in enumerate(draw, start=1):
@@ -39,6 +40,9 @@ def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: f
 
 def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, curve: pd.DataFrame | None) -> Any:
     draw: list[Callable[[Any], None]] = [] if curve is None else [partial(_curve, curve)]
+    if (imputed := report.imputed) is not None:
+        for k in list(dict.fromkeys([*imputed.moving, *reversed(range(len(imputed.labels)))]))[:_MOST_IMPUTED]:
+            draw += [partial(_chains, imputed, k), partial(_imputed, imputed, k)]
     if "attrition" in found:
         draw.append(partial(_attrition, found["attrition"].table))
     if report.weightings:
@@ -64,13 +68,43 @@ def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, cur
         )
     if not draw:
         raise MdlmissError("This method has no diagnostics to draw.")
-    return _panels(draw)
+    return _panels(draw, most=3 if imputed is None else 4)
 
 
 def _histogram(values: Vector, title: str, label: str, axes: Any) -> None:
     flat = np.ptp(values) < 1e-8 * np.abs(values).max()
     axes.hist(values, bins=30, log=True, range=(values[0] - 0.5, values[0] + 0.5) if flat else None)
     axes.set(title=title, xlabel=label, ylabel="count", ylim=(0.7, None))
+
+
+def _legend(axes: Any, *entries: Any, columns: int = 2) -> None:
+    """Put a legend under the axes, where it covers nothing."""
+    axes.legend(
+        *entries, fontsize="small", ncols=columns, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2)
+    )
+
+
+def _chains(imputed: Imputed, k: int, axes: Any) -> None:
+    means = imputed.traces[:20, :, k, 0].T
+    axes.plot(np.arange(1, len(means) + 1), means, ".-", linewidth=0.7, markersize=2 if len(means) > 1 else 6)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.set(
+        title=f"Chains of {_plain(imputed.labels)[k]}", xlabel="iteration", ylabel="mean of the draws, standardised"
+    )
+
+
+def _imputed(imputed: Imputed, k: int, axes: Any) -> None:
+    samples, levels = {"observed": imputed.observed[k], "imputed": imputed.drawn[k]}, imputed.levels[k]
+    values = np.unique(np.concatenate(list(samples.values())))
+    for side, (label, sample) in zip((-0.2, 0.2), samples.items(), strict=True):
+        if levels is None and len(values) > 10:
+            axes.hist(sample, np.linspace(values[0], values[-1], 25), density=True, alpha=0.5, label=label)
+        else:
+            axes.bar(np.arange(len(values)) + side, (sample == values[:, None]).mean(axis=1), 0.4, label=label)
+            names = [f"{value:g}" for value in values] if levels is None else levels[values.astype(int)]
+            axes.set_xticks(range(len(values)), _plain(names))
+    axes.set(title=_plain(imputed.labels)[k], ylabel="density" if levels is None and len(values) > 10 else "share")
+    _legend(axes)
 
 
 def _curve(table: pd.DataFrame, axes: Any) -> None:
@@ -95,7 +129,7 @@ def _balance(table: pd.DataFrame, axes: Any) -> None:
     axes.plot(table.before, _plain(table.index), "o", markerfacecolor="none", label="before")
     axes.plot(table.after, _plain(table.index), "o", label="after")
     axes.set(title="Balance, before and after weighting", xlabel="standardised difference", ymargin=0.15)
-    axes.legend(fontsize="small")
+    _legend(axes)
 
 
 def _calibration(table: pd.DataFrame, title: str, axes: Any) -> None:
@@ -114,7 +148,7 @@ def _pp(ranks: Vector, axes: Any) -> None:
 def _bandwidths(shifts: pd.DataFrame, axes: Any) -> None:
     axes.axhline(0, **_GUIDE)
     lines = axes.plot(shifts.index, shifts.to_numpy(), "o-", markersize=3)
-    axes.legend(lines, _plain(shifts.columns), fontsize="x-small", ncols=1 + shifts.shape[1] // 6)
+    _legend(axes, lines, _plain(shifts.columns), columns=2 + (max(map(len, shifts.columns)) < 12))
     axes.set(title="Estimates across bandwidths", xlabel="bandwidth", ylabel="change, in standard errors")
 
 

@@ -123,6 +123,9 @@ class Results(Fit):
         matrix, values, null = self._joint(hypothesis)
         gap = matrix @ self._estimate.params - values
         statistic = inference.wald_statistic(gap, matrix @ self._estimate.cov @ matrix.T)
+        if self._estimate.joint is not None:
+            statistic, df = self._estimate.joint(matrix, gap)
+            return ChiSquaredTest("Wald test", null, statistic, len(values), df)
         survey = self._analysis is not None and self._analysis.spec.psus is not None
         return inference.wald_test(null, statistic, len(values), self._estimate.df(matrix), plain=survey)
 
@@ -209,7 +212,8 @@ class Results(Fit):
         cov = np.atleast_2d(np.cov([one.params for one in drawn.results], rowvar=False))
         sigmas = [one.sigma for one in drawn.results if one.sigma is not None]
         sigma = self._estimate.sigma and (self._estimate.sigma[0], float(np.std(sigmas, ddof=1)))
-        estimate = replace(self._estimate, cov=cov, sigma=sigma, df=self._estimate.df if asked.spec.psus else normal_df)
+        df = self._estimate.df if asked.spec.psus else normal_df
+        estimate = replace(self._estimate, cov=cov, sigma=sigma, df=df, joint=None)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
 
     def diagnostics(self) -> Diagnostics:

@@ -14,6 +14,7 @@ from mdlmiss.results._inference import coefficient_table, overidentification
 _ERRORS = {
     "sandwich": "sandwich",
     "small-sample": "small-sample (a sandwich corrected for leverage, with t intervals)",
+    "pooled": "those of the fits, pooled by Rubin's rules",
     "nonrobust": "nonrobust (classical; valid if the family's variance is right)",
     "doubly-robust": "doubly-robust (Han 2013; valid if either working model is right)",
     "missing-model": "missing-model (Han 2013; valid if the missingness model is right)",
@@ -59,7 +60,7 @@ def summarise(results: Fit, alpha: float) -> Summary:
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]
     remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]
-    title = "Empirical likelihood" if analysis is None else "Regression with incomplete data"
+    title = results.problem if analysis is None else "Regression with incomplete data"
     return Summary(title, [*sections, Section(paragraphs=remarks)])
 
 
@@ -112,4 +113,6 @@ def _errors(results: Fit) -> str:
     text = "linearised for the survey design" if survey else _ERRORS[results.cov_type]
     if results.cov_type in ("sandwich", "small-sample") and results._report.working:
         text += ", accounting for the fitted working models"
+    if results._report.imputed is not None:
+        text += ", pooled by Rubin's rules"
     return text + (f", clustered by '{groups.name}'" if groups and not survey else "")

@@ -21,7 +21,7 @@ from mdlmiss.results._inference import critical_value
 from mdlmiss.results._results import Results
 from mdlmiss.studies._design import SimulationDesign
 
-_SOURCES = ("_han", "_longitudinal", "_sun", "_liang", "_che_mnar", "_che_two_phase", "_survey")
+_SOURCES = ("_han", "_longitudinal", "_sun", "_liang", "_che_mnar", "_che_two_phase", "_survey", "_imputation")
 
 
 def simulation_designs() -> dict[str, SimulationDesign]:

@@ -178,7 +178,7 @@ def test_the_coding_of_a_category_does_not_matter(data, method):
 def test_partly_missing_rows_count_as_incomplete(data):
     table = data.assign(z2=data.z2.where(data.index >= 30))
     block = table.assign(x=table.x.where(table.z2.notna()), z2=table.z2.where(table.x.notna()))
-    result = mm.fit(f"{MODEL} + z2", table)
+    result = mm.fit(f"{MODEL} + z2", table, method="single-index")
     assert_allclose(result.params, mm.fit(f"{MODEL} + z2", block).params)
     assert f"{(table.x.isna() != table.z2.isna()).sum()} rows missing only" in " ".join(str(result.summary()).split())
 
@@ -186,7 +186,7 @@ def test_partly_missing_rows_count_as_incomplete(data):
 def test_gaps_in_outcome_and_covariate(data):
     table = data.assign(y=data.y.where(data.index >= 30))
     table["r"] = 1.0 * (table.x + table.y).notna()
-    result = mm.fit(MODEL, table)
+    result = mm.fit(MODEL, table, missing_link="logit")
     assert result.method == "ipw"
     assert_allclose(
         result.params, wls(MODEL, table, weights=1 / logit("r ~ z1", table).fit(disp=0).predict()).fit().params

@@ -300,7 +300,7 @@ def test_monte_carlo_of_unbalanced_visits():
 def test_other_problems_say_that_they_do_not_model_dropout():
     data = dropout()
     with pytest.warns(mm.MdlmissWarning, match="no model for dropout"):
-        mm.fit("y ~ x + t", data.assign(x=data.x.mask(data.id < 20)), mechanism="mar", **PANEL)
+        mm.fit("y ~ x + t", data.assign(x=data.x.mask(data.id < 20)), mechanism="mar", method="ipw", **PANEL)
     with pytest.warns(mm.MdlmissWarning, match="no model for dropout"):
         mm.fit("y ~ t + smooth(x)", data.dropna(), missing="~ history(y)", **PANEL)
 

@@ -21,6 +21,7 @@ WEIGHTED = [
     *((name, method) for name in ("outcome", "covariate", "dropout") for method in ("aipw", "ipw", "cc")),
     *[("complete", "cc"), ("unbalanced", "gee"), ("unbalanced", "cc"), ("mnar", "cc")],
 ]
+IMPUTED = [(name, "mi") for name in ("outcome", "covariate", "dropout")]
 
 
 def with_weights(data, values):
@@ -69,7 +70,7 @@ def test_plain_weights_are_weighted_least_squares_with_the_sandwich():
         assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-9)
 
 
-@pytest.mark.parametrize(("name", "method"), WEIGHTED)
+@pytest.mark.parametrize(("name", "method"), WEIGHTED + IMPUTED)
 @settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 2**32 - 1), scale=st.sampled_from([1e-9, 7.0, 1e12]))
 def test_weights_of_one_change_nothing_nor_does_their_scale(name, method, seed, scale):
@@ -84,7 +85,7 @@ def test_weights_of_one_change_nothing_nor_does_their_scale(name, method, seed, 
     assert str(weighted.diagnostics()) and all(np.isfinite(m.bse).all() for m in weighted.working_models.values())
 
 
-@pytest.mark.parametrize(("name", "method"), [pair for pair in METHODS if pair not in WEIGHTED])
+@pytest.mark.parametrize(("name", "method"), [pair for pair in METHODS if pair not in WEIGHTED + IMPUTED])
 def test_every_other_method_refuses_and_names_those_that_can(name, method):
     example = EXAMPLES[name]
     with pytest.raises(mm.MdlmissError, match=r"cannot take sampling weights.*'cc' can"):

@@ -15,6 +15,7 @@ def test_every_method_bootstraps(name, method):
     example = EXAMPLES[name]
     data = example.data()
     plain, results = example.fit(data, method), example.fit(data, method, cov_type="bootstrap", reps=6, seed=1)
+    plain = example.fit(data, method, seed=1) if method == "mi" else plain
     assert results.cov_type == "bootstrap" and results.params.equals(plain.params)
     assert results.replicates.equals(plain.bootstrap(6, 1).replicates)
     assert_allclose(results.bse, results.replicates.std())

@@ -38,7 +38,7 @@ def _covariates(study: Study, needed: Mask) -> Array:
                 f"{counted(int(gaps.any(axis=1).sum()), 'subject')} "
                 f"({quoted(study.panel.subjects[gaps.any(axis=1)], 5)}), and cannot be filled in: it is neither "
                 "constant within subjects nor a function of the visit. Supply it in rows with a blank outcome, "
-                "or use its baseline value."
+                "use its baseline value, or use method='mi'."
             )
         columns[name] = spec.table[name].with_values(study.values[name][needed])
     x = np.zeros((*needed.shape, len(spec.design.names)))

@@ -137,14 +137,16 @@ def monotone_study(spec: Spec, report: Report) -> Study:
         raise MdlmissError(
             "The dropout methods need a shared schedule of visits, but most outcomes here, or all at the last "
             "visit, follow a missed one. Pass the number of the scheduled visit as time=; or, if visits are "
-            "missed completely at random, use mechanism='mcar'."
+            "missed completely at random, use mechanism='mcar'. For gaps at random between visits, use method='mi'."
         )
     if not spec.scheduled:
         report.warn(f"The times in '{spec.time.name}' follow no shared schedule. {SCHEDULE_ADVICE}")
     if later.any():
         text = f"{counted(int(later.sum()), 'outcome')} of {counted(int(later.any(axis=1).sum()), 'subject')}"
         report.facts["Set aside"] = f"{text}, observed after a missed visit"
-        report.warn(f"Intermittent gaps: {text} came after a missed visit and were set aside.")
+        report.warn(
+            f"Intermittent gaps: {text} came after a missed visit and were set aside. method='mi' uses them all."
+        )
     if unused := len(spec.y) - int((panel.rows >= 0).sum()):
         report.notes.append(f"Left out {counted(unused, 'row')} at visits where no outcome was observed.")
     model = spec.design.formula.variables

@@ -41,7 +41,7 @@ DESIGNS = {
         _two_stage,
         {"Intercept": 1.0, "x": 1.0, "z": 0.5},
         {
-            **{method: _MODEL | {"method": method} for method in ("aipw", "ipw", "cc")},
+            **{method: _MODEL | {"method": method} for method in ("aipw", "ipw", "mi", "cc")},
             "aipw unweighted": _MODEL | {"method": "aipw", "weights": None},
             "full data": {"formula": "y_full ~ x + z", "weights": _MODEL["weights"]},
         },
