@@ -5,6 +5,8 @@ The public interface is the names in ``__all__``. Every other module and name is
 
 from mdlmiss import datasets
 from mdlmiss._empirical_likelihood import empirical_likelihood
+from mdlmiss._impute import impute
+from mdlmiss._pool import pool
 from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._read import read_table
@@ -29,7 +31,9 @@ __all__ = [
     "datasets",
     "empirical_likelihood",
     "fit",
+    "impute",
     "missing_patterns",
+    "pool",
     "read_table",
     "simulate",
     "simulation_designs",

@@ -45,7 +45,7 @@ _MODEL_FLAGS = {
     "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
 }
 _OPTIONS = {option.name: ": ".join(filter(None, [option.meaning, option.values])) for option in reversed(option_uses())}
-_OPTIONS |= {"reps": "Bootstrap replicates", "seed": "The bootstrap's seed", "n_jobs": "The bootstrap's processes"}
+_OPTIONS |= {"reps": "Bootstrap replicates", "seed": "The seed of the imputations or the bootstrap"}
 _VISITS = ("visit_order", "dayfirst")
 _READING = (
     "keep_default_na",
@@ -89,6 +89,27 @@ def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading the file")
+    reading.add_argument(
+        "--na-values",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="further codes for a gap; COLUMN=CODE for one column",
+    )
+    reading.add_argument(
+        "--no-default-na", dest="keep_default_na", action="store_false", help="NA, N/A and . are values"
+    )
+    reading.add_argument(
+        "--no-labels", dest="labels", action="store_false", help="keep Stata and SPSS codes as numbers"
+    )
+    for name in ("sep", "decimal", "encoding", "sheet"):
+        reading.add_argument("--" + name)
+    reading.add_argument("--header-row", type=int, help="line of the column names, from 1")
+    reading.add_argument("--skip-rows", type=int, nargs="+", metavar="LINE")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mdlmiss", description="Regression with incomplete data.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"mdlmiss {mdlmiss.__version__}")
@@ -126,25 +147,20 @@ def _parser() -> argparse.ArgumentParser:
     options.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()")
     for name, text in sorted(_OPTIONS.items()):
         options.add_argument("--" + name.replace("_", "-"), type=_value, metavar="VALUE", help=text)
-    reading = fit.add_argument_group("reading the file")
-    reading.add_argument(
-        "--na-values",
-        nargs="+",
-        action="extend",
-        metavar="CODE",
-        help="further codes for a gap; COLUMN=CODE for one column",
-    )
-    reading.add_argument(
-        "--no-default-na", dest="keep_default_na", action="store_false", help="NA, N/A and . are values"
-    )
-    reading.add_argument(
-        "--no-labels", dest="labels", action="store_false", help="keep Stata and SPSS codes as numbers"
-    )
-    for name in ("sep", "decimal", "encoding", "sheet"):
-        reading.add_argument("--" + name)
-    reading.add_argument("--header-row", type=int, help="line of the column names, from 1")
-    reading.add_argument("--skip-rows", type=int, nargs="+", metavar="LINE")
+    _add_reading(fit)
     fit.add_argument("--format", choices=["text", "csv", "json", "html", "latex"], default="text")
+
+    impute = command("impute", _impute, "Write a file's completed tables as one CSV, numbered in a first column.")
+    impute.add_argument("file", metavar="FILE", help="any file that fit reads")
+    impute.add_argument("--m", type=int, default=20, help="number of completed tables")
+    impute.add_argument("--formula", help="model with which the imputations are to be compatible; it is Python code")
+    impute.add_argument("--columns", nargs="+", metavar="COLUMN", help="by default all but ids, dates and free text")
+    for name in ("family", "groups", "time", "weights"):
+        impute.add_argument("--" + name, help=_MODEL_FLAGS[name])
+    for name in ("seed", "iterations"):
+        impute.add_argument("--" + name, type=int, help=_OPTIONS[name])
+    impute.add_argument("--output", metavar="FILE", help="a new file; by default standard output")
+    _add_reading(impute)
 
     again = command(
         "reproduce", _reproduce, "Run published analyses, on simulated stand-ins if the data are not at hand."
@@ -211,7 +227,7 @@ def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
             raise MdlmissError(f"--option takes NAME=VALUE for an option of the method, not '{option}'.")
         arguments[name.replace("-", "_")] = _value(text)
     data = _load(given, reporter)
-    results = _in_empty_scope(given.formula, data, arguments | declared)
+    results = _in_empty_scope(mdlmiss.fit, given.formula, data, **arguments | declared)
     facts = {name: getattr(results, name) for name in _FACTS}
     facts["df"] = {term: value for term, value in results.df.items() if value < float("inf")} or None
     facts["warnings"] = [reporter.wording.message(text) for text in results.warnings]
@@ -234,9 +250,33 @@ _FACTS = (
 )
 
 
-def _in_empty_scope(formula: str, data: Any, arguments: dict[str, Any]) -> mdlmiss.Results:
-    """Call fit() so that a misspelt column cannot pick up one of this module's names."""
-    return eval("_fit(*_given, **_more)", {"_fit": mdlmiss.fit, "_given": (formula, data), "_more": arguments})
+def _in_empty_scope(function: Any, /, *given: Any, **more: Any) -> Any:
+    """Make a call so that a misspelt column in a formula cannot pick up one of this module's names."""
+    return eval("_call(*_given, **_more)", {"_call": function, "_given": given, "_more": more})
+
+
+def _impute(given: argparse.Namespace, reporter: _Reporter) -> None:
+    if given.output and os.path.lexists(given.output):
+        raise MdlmissError(f"'{given.output}' exists, and is never overwritten. Remove it, or give another name.")
+    names = ("m", "formula", "columns", "family", "groups", "time", "weights", "seed", "iterations")
+    arguments = {name: value for name in names if (value := getattr(given, name)) is not None}
+    data = _load(given, reporter)
+    tables, counter = _in_empty_scope(mdlmiss.impute, data, **arguments), "imputation"
+    while counter in data.frame.columns:
+        counter += "_"
+    try:
+        with (
+            open(given.output, "x", encoding="utf-8", newline="")
+            if given.output
+            else contextlib.nullcontext(sys.stdout) as file
+        ):
+            for number, table in enumerate(tables, start=1):
+                table.insert(0, counter, number)
+                file.write(write_csv(table.reset_index(drop=True), header=number == 1))
+    except OSError as error:
+        if not given.output:
+            raise
+        raise MdlmissError(f"Cannot write '{given.output}': {error.strerror}.") from None
 
 
 def _write(form: str, summary: Summary, table: Any, facts: dict[str, Any], key: str) -> None:

@@ -17,7 +17,7 @@ _CONVERTED = re.compile(
 )
 
 
-def write_csv(frame: pd.DataFrame) -> str:
+def write_csv(frame: pd.DataFrame, *, header: bool = True) -> str:
     """Return a table as CSV in which text stays text when a spreadsheet opens it.
 
     Text that would be taken for a formula (``=A1``, ``-x``), a number (``007``), a date (``SEPT2``) or a
@@ -27,6 +27,8 @@ def write_csv(frame: pd.DataFrame) -> str:
     ----------
     frame : pandas.DataFrame
         The index is written too, unless it is an unnamed run of integers.
+    header : bool
+        Whether to begin with the names.
 
     Returns
     -------
@@ -37,9 +39,9 @@ def write_csv(frame: pd.DataFrame) -> str:
     labelled = any(name is not None for name in index.names) or index.dtype.kind not in "iu"
     levels = [index.get_level_values(i) for i in range(index.nlevels)] if labelled else []
     names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
-    header = [*(level.name for level in levels), *names]
+    heading = [*(level.name for level in levels), *names]
     rows = zip(*levels, *(column for _, column in frame.items()), strict=True)
-    return "".join(map(_line, [header, *rows]))
+    return "".join(map(_line, [*[heading] * header, *rows]))
 
 
 def _line(values: Iterable[object]) -> str:

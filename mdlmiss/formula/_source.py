@@ -39,6 +39,34 @@ class Source:
         self.names = tuple(self._labels)
         self.simulated = not self._polars and bool(self._data.attrs.get("simulated"))
 
+    @property
+    def data(self) -> Any:
+        return self._data
+
+    def frozen(self) -> "Source":
+        """Take a copy of the data, which later changes to the user's table do not reach."""
+        self._data = self._data.clone() if self._polars else self._data.copy()
+        return self
+
+    def with_gaps_filled(self, columns: Mapping[str, tuple[Column, Array]]) -> Any:
+        """Return a copy of the table with the same dtypes. `columns` holds some as they were read, and completed."""
+        table = self._data.clone() if self._polars else self._data.copy()
+        for name, (column, values) in columns.items():
+            label, seen = self._labels[name], np.flatnonzero(~column.gaps)
+            seen = seen[np.argsort(column.values[seen], kind="stable")]
+            wanting, rows = np.flatnonzero(column.gaps & ~np.isnan(values)), np.arange(len(values))
+            rows[wanting] = seen[np.minimum(np.searchsorted(column.values[seen], values[wanting]), len(seen) - 1)]
+            new = wanting[column.values[rows[wanting]] != values[wanting]]  # numbers that no row has
+            if self._polars:
+                series = table[label].gather(rows)
+                table = table.with_columns(series.scatter(new, values[new]) if len(new) else series)
+                continue
+            series = table[label].iloc[rows].set_axis(table.index)
+            if len(new):
+                series.iloc[new] = pd.Series(values[new]).astype(series.dtype).array
+            table[label] = series
+        return table
+
     def keep(self, rows: Mask) -> None:
         """Hide the other rows from here on. Columns that were added go."""
         self._added = {}
