@@ -19,7 +19,7 @@ from mdlmiss.working.chained._state import Regression, State
 from mdlmiss.working.chained._variables import Codes, Role, Scale
 
 Step = Matching | Classes | Compatible
-_PILOT_SWEEPS = 3
+_PILOT_SWEEPS, _BURN_IN = 3, 20
 _MOST_COEFFICIENTS = 300
 
 
@@ -51,9 +51,13 @@ class Chains:
         self._gaps = {k: _where(self.table.variables[k].gaps) for k in self.table.order}
         self._seen = {k: _where(~self.table.variables[k].gaps) for k in self.table.order}
         self._start = self.features.start()
+        self._burnt: State | None = None
 
     def pilot(self, rng: np.random.Generator) -> Completed:
-        """Run a short chain without resampling, choosing the models as it goes."""
+        """Run a short chain without resampling, choosing the models as it goes.
+
+        Compatible draws are slow to forget their start, so with them it runs on, and the chains begin where it ends.
+        """
         state = State(self.features, self._start.copy(), np.ones(len(self.table)) * self.table.weights, rng)
         for sweep in range(_PILOT_SWEEPS):
             for target in self.table.order:
@@ -63,17 +67,23 @@ class Chains:
                 if sweep and self.table.variables[target].candidates is not None:
                     self.compatible[target] = self._compatible(state, target)
                 self._advance(state, self.compatible.get(target, self.steps[target]))
+        if self.compatible:
+            for step in [*(self.steps | self.compatible).values()] * _BURN_IN:
+                self._advance(state, step)
+            self._burnt = state
         return Completed(state.codes, np.zeros((0, len(self.steps), 2)))
 
     def run(self, sweeps: int, rng: np.random.Generator) -> Completed:
         """The first sweep draws each variable from those with fewer gaps, which for dropout is the answer already."""
-        state = State(self.features, self._start.copy(), self._weights(rng), rng)
-        trace = []
-        for target, step in self.steps.items():
-            state.store(target, self._seen[target])
-            trace.append(self._advance(state, step))
-        steps = list((self.steps | self.compatible).values())
-        trace += [self._advance(state, step) for _ in range(1, sweeps) for step in steps]
+        steps, trace = list((self.steps | self.compatible).values()), []
+        if self._burnt is not None:
+            state = self._burnt.continued(self._weights(rng), rng)
+        else:
+            state = State(self.features, self._start.copy(), self._weights(rng), rng)
+            for target, step in self.steps.items():
+                state.store(target, self._seen[target])
+                trace.append(self._advance(state, step))
+        trace += [self._advance(state, step) for step in (steps * sweeps)[len(trace) :]]
         return Completed(state.codes, np.reshape(trace, (sweeps, len(steps), 2)))
 
     def _weights(self, rng: np.random.Generator) -> Vector:

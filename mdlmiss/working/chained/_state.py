@@ -9,7 +9,7 @@ from mdlmiss.numerics.imputation._linear import combine, gram, regress, write
 from mdlmiss.working.chained._features import Features
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Regression:
     """A variable's model: its `terms` among the features, and the `units` that it is fitted to.
 
@@ -32,12 +32,18 @@ class State:
             variable.codes.copy() if variable.n_missing else variable.codes for variable in self.table.variables
         ]
         self.waiting = set(self.table.order)
-        self._params: dict[int, Vector] = {}
+        self._params: dict[Regression, Vector] = {}
+
+    def continued(self, weights: Vector, rng: np.random.Generator) -> "State":
+        state = State(self.features, self.array.copy(), weights, rng)
+        state.codes, state.waiting = [codes.copy() for codes in self.codes], set()
+        state._params = {model: params.copy() for model, params in self._params.items()}
+        return state
 
     def params(self, model: Regression, size: int) -> Vector:
         """Return the coefficients that a model had last time, to be changed in place."""
-        if (found := self._params.get(id(model))) is None or len(found) != size:
-            found = self._params[id(model)] = np.zeros(size)
+        if (found := self._params.get(model)) is None or len(found) != size:
+            found = self._params[model] = np.zeros(size)
         return found
 
     def weights_in(self, model: Regression) -> Vector:
