@@ -58,13 +58,14 @@ def smf():
     return statsmodels.formula.api
 
 
-def in_r(package, setup, call, data):
-    """Return the median of five warm runs, timed inside R."""
+def in_r(package, setup, call, data, runs=5):
+    """Return the median of some runs, timed inside R. If there are several, a first one warms up."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
         script = (
-            f"suppressMessages(library({package})); d <- read.csv('{path.as_posix()}'); {setup}; "
-            f"f <- function() {call}; invisible(f()); cat(median(replicate(5, system.time(f())[['elapsed']])))"
+            f"suppressMessages(library({package})); d <- read.csv('{path.as_posix()}'); {setup or 'invisible()'}; "
+            f"f <- function() {call}; if ({runs} > 1) invisible(f()); "
+            f"cat('', median(replicate({runs}, system.time(f())[['elapsed']])))"
         )
         done = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
     if not done or done.returncode:
@@ -209,6 +210,37 @@ READERS = {"read_table": mm.read_table, "read_csv": pd.read_csv}
 READING_TARGETS = (3, 2)
 
 
+def gaps_in(gappy, n, width=3):
+    """An outcome and correlated covariates, of which some lack a fifth of their values."""
+
+    def make():
+        rng = np.random.default_rng(0)
+        data = pd.DataFrame(rng.normal(size=(n, width)) + 0.5 * rng.normal(size=(n, 1))).add_prefix("x")
+        data["y"] = data.sum(axis=1) + 0.5 * data.x0 * data.x1 + rng.normal(size=n)
+        return data.assign(**{name: data[name].mask(rng.random(n) < 0.2) for name in gappy or data})
+
+    return make
+
+
+def imputing(formula, m):
+    return lambda data: mm.fit(formula, data, method="mi", m=m).bse
+
+
+def mice(m, runs):
+    call = f"pool(with(mice(d, m = {m}, maxit = 10, printFlag = FALSE), lm(y ~ x0 + x1 + x2)))"
+    return imputing("y ~ x0 + x1 + x2", m), partial(in_r, "mice", "", call, runs=runs), "R mice"
+
+
+def smcfcs(m, runs):
+    imputed = f"smcfcs(d, 'lm', 'y ~ x0 * x1 + x2', c('norm', '', '', ''), m = {m})$impDatasets"
+    call = f"capture.output(fits <- lapply({imputed}, function(t) lm(y ~ x0 * x1 + x2, t)))"
+    return imputing("y ~ x0 * x1 + x2", m), partial(in_r, "smcfcs", "", call, runs=runs), "R smcfcs"
+
+
+def dropping(data):
+    return smf().ols("y ~ " + " + ".join(data.columns[:-1]), data).fit().bse
+
+
 def importing(module):
     return lambda _: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
@@ -250,6 +282,12 @@ CASES = {
     "two-phase, auxiliary, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
     "two-phase, auxiliary, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
     "two-phase, auxiliary, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
+    "mi, m = 20, n = 1,000": Case(gaps_in(["y", "x0", "x2"], 1000), *mice(20, 5), 0.05),
+    "mi, m = 10, n = 100,000": Case(gaps_in(["y", "x0", "x2"], 100_000), *mice(10, 1), 0.1),
+    "compatible mi, m = 20, n = 1,000": Case(gaps_in(["x0"], 1000), *smcfcs(20, 3), 0.05),
+    "compatible mi, m = 5, n = 100,000": Case(gaps_in(["x0"], 100_000), *smcfcs(5, 1), 0.1),
+    "mi, m = 5, 100,000 x 10": Case(gaps_in(None, 100_000, 9), imputing("y ~ .", 5), dropping, "OLS"),
+    "mi, m = 5, 1,000,000 x 10": Case(gaps_in(None, 1_000_000, 9), imputing("y ~ .", 5), dropping, "OLS"),
     "1,000 replicates, 2 workers": Case(lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5),
     "import": Case(
         lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1

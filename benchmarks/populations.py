@@ -66,6 +66,19 @@ ROWS = [
     Population("AER/NMES1988", "visits", "school", "chronic gender", "poisson"),
     Population("datasets/quakes", "stations", "mag", "depth", "poisson"),
 ]
+# Gaps are made in the outcome and in the first two covariates.
+SEVERAL = [
+    Population("carData/SLID", "wages", "education", "age sex"),
+    Population("causaldata/nhefs", "sbp", "wt71", "cholesterol age sex"),
+    Population("palmerpenguins/penguins", "body_mass_g", "flipper_length_mm", "bill_length_mm sex"),
+    Population("MASS/Boston", "medv", "lstat", "rm ptratio"),
+    Population("AER/HousePrices", "price", "lotsize", "aircon bedrooms"),
+    Population("ISLR/Wage", "wage", "age", "jobclass year"),
+    Population("openintro/bdims", "wgt", "hgt", "wai_gi sex"),
+    Population("wooldridge/bwght", "bwght", "faminc", "cigs male"),
+    Population("MASS/Pima.te", "type", "glu", "bmi age", "binomial", prepare=is_level("type", "Yes")),
+    Population("datasets/quakes", "stations", "mag", "depth", "poisson"),
+]
 PANELS = [
     Population("wooldridge/wagepan", "lwage", "t", "educ", ids=("nr", "year"), prepare=lambda d: d[d.year % 2 == 0]),
     Population("AER/PSID7682", "wage", "t", "education", ids=("id", "year"), prepare=lambda d: d[d.year % 2 == 0]),
@@ -86,10 +99,10 @@ def table_of(population):
     return table.dropna().reset_index(drop=True)
 
 
-def truth_of(population):
+def truth_of(population, formula=None):
     """The ordinary regression of the whole table, by statsmodels."""
     family = getattr(sm.families, population.family.capitalize())()
-    return sm.formula.glm(population.formula, table_of(population), family=family).fit().params.to_dict()
+    return sm.formula.glm(formula or population.formula, table_of(population), family=family).fit().params.to_dict()
 
 
 def standardised(column):
@@ -120,6 +133,17 @@ def outcome_given_covariate(population, rng, n):
 def covariate_given(cause, population, rng, n):
     chance = expit(1 - 0.5 * standardised(table_of(population)[getattr(population, cause)]))
     return sample(population, rng, n, population.driver, chance)
+
+
+def several_gaps(population, rng, n):
+    """Each row risks one gap: in either of two covariates given the outcome, or in the outcome given the first."""
+    table = table_of(population)
+    rows, at_risk = rng.integers(len(table), size=n), rng.integers(3, size=n)
+    drawn, names = table.iloc[rows].reset_index(drop=True), [*population.terms[:2], population.outcome]
+    for k, (name, cause) in enumerate(zip(names, [population.outcome] * 2 + names[:1], strict=True)):
+        lost = (at_risk == k) & (rng.random(n) < expit(1.2 * standardised(table[cause])[rows]))
+        drawn[name] = drawn[name].mask(lost)
+    return drawn
 
 
 def two_phase(population, rng, n):

@@ -17,8 +17,10 @@ import time
 import warnings
 from pathlib import Path
 
-from cases import CASES, FILES, READERS, READING_TARGETS, PeerAbsent, missing_outcome, simulated
+from cases import CASES, FILES, READERS, READING_TARGETS, PeerAbsent, imputing, missing_outcome, simulated
 from tabulate import tabulate
+
+FIRST = ("CEL", "imputation")
 
 
 def timed(function, data):
@@ -68,10 +70,12 @@ def measure(name):
         return {"ours": ours, "peak": peak, "peer": None}
 
 
-def first_call():
+def first_call(kind):
+    """The imputation uses every kernel: matching, classes and a compatible draw."""
     data = simulated("han-2.1", 800)()
+    gappy = data.assign(x1=data.x1.mask(data.index % 5 == 0), x2=data.x2.mask(data.index % 7 == 0))
     start = time.perf_counter()
-    missing_outcome(data)
+    missing_outcome(data) if kind == "CEL" else imputing("y ~ x1 + I(x1**2) + x2", 5)(gappy)
     return time.perf_counter() - start
 
 
@@ -120,7 +124,7 @@ def main():
         print(json.dumps(measure_reading(arguments.child, arguments.file)))
         return
     if arguments.child:
-        print(json.dumps(first_call() if arguments.child == "first call" else measure(arguments.child)))
+        print(json.dumps(first_call(arguments.child) if arguments.child in FIRST else measure(arguments.child)))
         return
     rows = []
     for name in [*CASES, *FILES]:
@@ -130,10 +134,10 @@ def main():
                 print(*cells, sep=" | ", file=sys.stderr)
     header = ["Case", "Seconds", "Peer", "Ratio", "Target", "Peak GB"]
     text = tabulate(rows, header, tablefmt="rst", disable_numparse=True)
-    if not arguments.words:
+    for kind in FIRST if not arguments.words or "first" in arguments.words else ():
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (in_child("first call", NUMBA_CACHE_DIR=cache) for _ in range(2))
-        text += f"\n\nFirst CEL fit: {cold:.1f} s with compilation (target: 20 s); {warm:.1f} s in a later process."
+            cold, warm = (in_child(kind, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        text += f"\n\nFirst {kind} fit: {cold:.1f} s with compilation (target: 20 s); {warm:.1f} s in a later process."
     print(text)
     if arguments.output:
         arguments.output.write_text(text + "\n", encoding="utf-8")

@@ -61,6 +61,11 @@ STUDIES = {
         ("che-4.5", 300, SMALL_COHORT),
     ],
     "survey": [("survey", 1500, None)],
+    "imputation": [
+        *((f"mi-{kind}{outcome}", 1000, None) for kind in ("square", "product") for outcome in ("", "-binary")),
+        ("mi-panel", 500, None),
+        ("mi-clusters", 900, None),
+    ],
 }
 
 
@@ -69,7 +74,8 @@ def kept(study, keep, name):
     saved = keep and keep / f"{name}.csv"
     if saved and saved.exists():
         return pd.read_csv(saved, index_col=[0, 1])
-    table = study().table
+    found = study()
+    table = found if isinstance(found, pd.DataFrame) else found.table
     if saved:
         keep.mkdir(parents=True, exist_ok=True)
         table.to_csv(saved)
