@@ -61,7 +61,8 @@ def fit(
         probabilities, or ``"drop"`` for complete cases. By default it holds the model's always-observed
         terms and the surrogates.
     surrogate : str, optional
-        Right-hand formula of variables outside the model that join the default working models.
+        Right-hand formula of variables outside the model that join the default working models. With gaps in them,
+        the default is multiple imputation.
     impute : str, optional
         Right-hand formula of the working model for the incomplete variable; the default is as for `missing`.
     selection : str or Strata, optional
@@ -81,8 +82,8 @@ def fit(
         statsmodels family with its link. An outcome of two words or categories, or ``cbind(successes, failures)``,
         is binomial by default.
     weights : str, Series or Survey, optional
-        Sampling weights, or a :class:`Survey` with strata and primary sampling units. ``cc``, ``ipw``, ``aipw`` and
-        ``gee`` take them.
+        Sampling weights, or a :class:`Survey` with strata and primary sampling units. ``cc``, ``ipw``, ``aipw``, ``mi``
+        and ``gee`` take them.
     offset, exposure : str or Series, optional
         A column that is added to the linear predictor, as ``offset()`` in the formula is; and one whose log is.
     method : str, optional
