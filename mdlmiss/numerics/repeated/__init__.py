@@ -1,0 +1,1 @@
+"""Linear models for repeated measures, by restricted maximum likelihood."""
