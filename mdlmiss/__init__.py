@@ -10,7 +10,7 @@ from mdlmiss._pool import pool
 from mdlmiss.api import fit
 from mdlmiss.errors import MdlmissError, MdlmissWarning
 from mdlmiss.files._read import read_table
-from mdlmiss.formula._sampling import Known, Strata, Survey
+from mdlmiss.formula._sampling import Known, Reference, Strata, Survey
 from mdlmiss.results._compare import compare
 from mdlmiss.results._patterns import missing_patterns
 from mdlmiss.results._results import Results
@@ -23,6 +23,7 @@ __all__ = [
     "Known",
     "MdlmissError",
     "MdlmissWarning",
+    "Reference",
     "Results",
     "SimulationDesign",
     "Strata",

@@ -65,6 +65,7 @@ class Estimate:
     Small-sample errors need the `leverage`. `shrinkage` gives what fitting a working model took from the influence
     rows, and `df` the degrees of freedom of some contrasts. A method that settles its own kind of error names it in
     `cov_type`, and may have a `joint` test: from contrasts and their distance from the null, to k F and its df.
+    `imputations` gives their number, and the length of their chains.
     """
 
     params: Vector
@@ -83,6 +84,7 @@ class Estimate:
     df: Callable[[Matrix], float] = normal_df
     cov_type: str | None = None
     joint: Callable[[Matrix, Vector], tuple[float, float]] | None = None
+    imputations: tuple[int, int] | None = None
 
     def totals(self, extra: Matrix | float = 0.0) -> Matrix:
         """Return the influence of each independent unit."""
@@ -162,6 +164,15 @@ class Imputed:
     extrapolation: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class Repeated:
+    """The fitted covariance of the visits, and the restricted likelihood if the estimate maximises it."""
+
+    covariance: pd.DataFrame
+    llf: float | None
+    aic: float | None
+
+
 class Concern(Enum):
     """The kinds of warning on which some later step acts."""
 
@@ -195,6 +206,7 @@ class Report:
     weightings: list[Weighting] = field(default_factory=list)
     neighbourhoods: Neighbourhoods | None = None
     imputed: Imputed | None = None
+    repeated: Repeated | None = None
     represented: Vector | None = None
     attrition: pd.DataFrame | None = None
     n_incomplete: int = 0

@@ -15,7 +15,7 @@ from mdlmiss.estimators._routing import choose, notes_on_request
 from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.estimators._undefined import remark_on_undefined_terms
 from mdlmiss.formula._build import GAUSSIAN_UNLESS_BINARY, build_spec
-from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._sampling import Known, Reference, Strata
 from mdlmiss.formula._spec import GENERAL_COV_TYPES, Spec
 from mdlmiss.results._prediction import reported_names
 from mdlmiss.results._results import Results
@@ -36,7 +36,7 @@ def fit(
     time: Any = None,
     visit_order: Sequence[Any] | None = None,
     dayfirst: bool | None = None,
-    mechanism: str | None = None,
+    mechanism: str | Reference | None = None,
     family: Any = GAUSSIAN_UNLESS_BINARY,
     weights: Any = None,
     offset: Any = None,
@@ -75,8 +75,9 @@ def fit(
         The visits from first to last, where their labels do not show it.
     dayfirst : bool, optional
         Whether dates such as 01/02/2024 in `time` begin with the day.
-    mechanism : {"mcar", "mar", "mnar"}, optional
-        By default "mcar" for outcomes missing at some visits, and otherwise "mar".
+    mechanism : {"mcar", "mar", "mnar"} or Reference, optional
+        By default "mcar" for outcomes missing at some visits, and otherwise "mar". A :class:`Reference` states what
+        happens to those who leave a trial.
     family : str or statsmodels family, default "gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative-binomial"``, ``"gamma"`` (log link), or a
         statsmodels family with its link. An outcome of two words or categories, or ``cbind(successes, failures)``,
@@ -93,7 +94,8 @@ def fit(
         ``"sandwich"``, which accounts for each fitted working model; ``"small-sample"``, which also corrects
         for leverage and uses the t distribution; ``"bootstrap"``, which takes the options `reps`, `seed` and
         `n_jobs` of :meth:`Results.bootstrap`; or one of the method's own. The default is ``"small-sample"`` if
-        a coefficient has few degrees of freedom, and otherwise ``"sandwich"``.
+        a coefficient has few degrees of freedom, and otherwise ``"sandwich"``. ``mmrm`` has its own default,
+        ``"kenward-roger"`` or ``"satterthwaite"``.
     **options
         Options of the method, such as `bandwidth`. One that the method would ignore is an error.
 
@@ -129,6 +131,7 @@ def fit(
             visit_order=visit_order,
             dayfirst=dayfirst,
             mechanism=mechanism,
+            covariance_by=options.get("covariance_by"),
             family=family,
             weights=weights,
             offset=offset,

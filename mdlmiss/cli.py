@@ -22,7 +22,8 @@ from mdlmiss.estimators._catalogue import option_uses
 from mdlmiss.files._gaps import TypedCodes
 from mdlmiss.files._read import Loaded, load
 from mdlmiss.files._write import write_csv
-from mdlmiss.results._document import Summary
+from mdlmiss.results._document import Section, Summary
+from mdlmiss.results._sensitivity import Sensitivity
 from mdlmiss.studies._published import ANALYSES
 from mdlmiss.studies._reproduce import reproduce, require_analysis
 
@@ -42,9 +43,10 @@ _MODEL_FLAGS = {
     "offset": "column that is added to the linear predictor",
     "exposure": "column whose log is added to the linear predictor",
     "method": "one of the problem's methods",
-    "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own",
+    "cov_type": "sandwich, small-sample, bootstrap, or one of the method's own, such as kenward-roger",
 }
 _OPTIONS = {option.name: ": ".join(filter(None, [option.meaning, option.values])) for option in reversed(option_uses())}
+_OPTIONS["covariance"] = "For mmrm: unstructured, toeplitz, ar1 or exchangeable. For aipw: identity or estimated"
 _OPTIONS |= {"reps": "Bootstrap replicates", "seed": "The seed of the imputations or the bootstrap"}
 _VISITS = ("visit_order", "dayfirst")
 _READING = (
@@ -143,6 +145,14 @@ def _parser() -> argparse.ArgumentParser:
     strata.add_argument("--cuts", type=_numbers, help="cut points of the outcome, as in --cuts=-0.6,0.8")
     strata.add_argument("--by", nargs="+", metavar="COLUMN")
     strata.add_argument("--probs", type=_numbers, help="known probabilities, separated by commas")
+    trial = fit.add_argument_group("a reference-based analysis of a trial")
+    trial.add_argument("--reference", nargs=2, metavar=("COLUMN", "LEVEL"), help="the arm, and its reference level")
+    trial.add_argument("--strategy", help="jump (default), copy, increments or mar")
+    shifts = fit.add_argument_group("a sensitivity analysis, after the fit")
+    shifts.add_argument("--deltas", type=_numbers, help="shifts of the missing values, as in --deltas=-1,0,1")
+    shifts.add_argument("--where", action="append", metavar="CONDITION", help="the rows to shift; twice for a grid")
+    shifts.add_argument("--variable", metavar="COLUMN", help="after mi, a covariate to shift in place of the outcome")
+    shifts.add_argument("--tipping-point", metavar="TERM", help="the coefficient or contrast to find it for")
     options = fit.add_argument_group("options of the method")
     options.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any option of fit()")
     for name, text in sorted(_OPTIONS.items()):
@@ -215,6 +225,14 @@ def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
     declared: dict[str, Any] = {} if given.known is None else {"missing": mdlmiss.Known(given.known)}
     if given.strata or given.cuts or given.by or given.probs:
         declared["selection"] = mdlmiss.Strata(given.cuts, given.by, given.probs)
+    if given.reference:
+        declared["mechanism"] = mdlmiss.Reference(given.reference[0], given.reference[1], given.strategy or "jump")
+    for flag, needed in {
+        "strategy": "reference",
+        **dict.fromkeys(["where", "variable", "tipping_point"], "deltas"),
+    }.items():
+        if getattr(given, flag) and not getattr(given, needed):
+            raise MdlmissError(f"--{flag.replace('_', '-')} needs --{needed}. Add it.")
     for name in declared.keys() & arguments.keys():
         raise MdlmissError(f"--{name} and the flags that replace it were both given. Keep one.")
     if given.survey_strata or given.psu:
@@ -234,7 +252,28 @@ def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
     if data.blanked:
         facts["blanked"] = {code: sum(counts.values()) for code, counts in data.blanked.items()}
     summary = reporter.wording.summary(results.summary())
-    _write(given.format, summary, results.tidy(), {"formula": given.formula, **facts}, "coefficients")
+    table = results.tidy()
+    if given.deltas:
+        shifted = _in_empty_scope(results.sensitivity, given.deltas, given.where, variable=given.variable)
+        facts["sensitivity"], more = _records(shifted.table), reporter.wording.summary(shifted)._sections
+        if given.tipping_point:
+            more, facts["tipping_point"] = _tipping_point(shifted, given.tipping_point)
+        summary = replace(summary, _sections=[*summary._sections, Section(shifted._title), *more])
+        table = shifted.table if given.format == "csv" else table
+    _write(given.format, summary, table, {"formula": given.formula, **facts}, "coefficients")
+
+
+def _tipping_point(shifted: Sensitivity, term: str) -> tuple[list[Section], Any]:
+    """Return what to print of one term, and its tipping point for JSON."""
+    found, sections = shifted.tipping_point(term), shifted._about(term)
+    if found is None or isinstance(found, float):
+        text = "There is no tipping point in this range." if found is None else f"The tipping point is {found:.4g}."
+        return [*sections, Section(paragraphs=[text])], found
+    return [*sections, Section("Tipping points", table=found.to_frame())], _records(found.reset_index())
+
+
+def _records(table: Any) -> list[dict[str, Any]]:
+    return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
 _FACTS = (
@@ -247,6 +286,8 @@ _FACTS = (
     "converged",
     "sigma",
     "sigma_se",
+    "llf",
+    "aic",
 )
 
 
@@ -281,8 +322,7 @@ def _impute(given: argparse.Namespace, reporter: _Reporter) -> None:
 
 def _write(form: str, summary: Summary, table: Any, facts: dict[str, Any], key: str) -> None:
     if form == "json":
-        records = table.astype(object).where(table.notna(), None).to_dict("records")
-        print(json.dumps(facts | {key: records}, indent=2))
+        print(json.dumps(facts | {key: _records(table)}, indent=2))
     elif form == "csv":
         print(write_csv(table), end="")
     else:

@@ -51,7 +51,7 @@ class Analysis:
         elif spec.time is not None and self.problem.absence is Absence.UNMODELLED and not self.method.imputes:
             _say_that_dropout_is_not_modelled(spec, report)
         try:
-            estimate = self.method.fit(self._with_variance(report), report)
+            estimate = self.method.fit(self.with_variance(report), report)
         except MdlmissError as error:
             if causes := [one.text for one in report.warnings if one.kind is Concern.SEPARATION]:
                 raise MdlmissError(f"{causes[0]} As it stands, method='{self.name}' fails: {error}") from None
@@ -75,7 +75,7 @@ class Analysis:
             )
         return estimate, report
 
-    def _with_variance(self, report: Report) -> Spec:
+    def with_variance(self, report: Report) -> Spec:
         """Set a free dispersion from the complete rows, and then again as the method weights them, if it does."""
         if not self.spec.family.free_dispersion or self.method.imputes:
             return self.spec
@@ -89,7 +89,9 @@ class Analysis:
         foreign = set(self.method.option_names) - set(self.problem.methods[method].option_names)
         kept = {name: value for name, value in self.spec.options.items() if name not in foreign}
         return Analysis(
-            replace(self.spec, options=kept | dict(options), asked_cov_type="sandwich"), self.problem, method
+            replace(self.spec, options=kept | dict(options), asked_cov_type="sandwich", source=None),
+            self.problem,
+            method,
         )
 
     def counterpart(self) -> "Analysis":
@@ -154,5 +156,5 @@ def _warn_if_mcar_is_unstated(spec: Spec, report: Report) -> None:
             f"Some outcomes ({quoted([spec.outcome_name])}) are missing, and they are assumed to be missing completely "
             "at random (MCAR). Pass mechanism='mcar' to confirm that. If dropout may depend on earlier outcomes "
             f"(MAR), call fit({spec.text!r}, data, groups={spec.groups.name!r}, time={spec.time.name!r}, "
-            "mechanism='mar')."
+            "mechanism='mar'). method='mmrm' and method='mi' are valid then too."
         )

@@ -57,47 +57,64 @@ _MI = Method(
     _BOTH,
     (options.M, options.ITERATIONS, options.SEED, options.N_JOBS, options.SCHEDULER),
     imputes=True,
+    shifts="sensitivity._imputed:after_mi",
     takes=_ALL,
 )
 SEVERAL = Problem("Gaps in several variables", {"mi": _MI})
 
+
+def _shifted_by_aipw(methods: dict[str, Method]) -> dict[str, Method]:
+    """Give the methods that model a missing outcome's chance of being seen the sensitivity analysis of aipw."""
+    shifts = "sensitivity._weighted:after_aipw"
+    weighted = [name for name, method in methods.items() if options.MISSING_LINK in method.options]
+    return methods | {name: replace(methods[name], shifts=shifts, shifted_as="aipw") for name in weighted}
+
+
 OUTCOME = Problem(
     "Missing outcome",
-    {
-        "cel-aipw": Method(
-            "outcome._methods:cel_aipw", _CEL_AIPW, _EITHER + _ALSO_MEAN, _BOTH, _LINK + _CEL, _HAN, counterpart="aipw"
-        ),
-        "cel-ipw": Method(
-            "outcome._methods:cel_ipw",
-            "conditional empirical likelihood on weighted residuals",
-            _WEIGHTS + _ALSO_MEAN,
-            _MISSING,
-            _LINK + _CEL,
-            ("missing-model",),
-            counterpart="ipw",
-        ),
-        "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK, takes=_ALL),
-        "ipw": _WEIGHTED,
-        "han": Method(
-            "outcome._comparators:han", "AIPW with a projected augmentation (Han 2012)", _EITHER, _BOTH, _LINK
-        ),
-        "clq": Method(
-            "outcome._comparators:clq",
-            "calibrated weights (Chen, Leung and Qin 2008)",
-            _WEIGHTS,
-            _BOTH,
-            _LINK,
-        ),
-        "qzl": Method(
-            "outcome._comparators:qzl",
-            "empirical likelihood (Qin, Zhang and Leung 2009)",
-            _WEIGHTS,
-            _BOTH,
-            _LINK,
-        ),
-        "mi": _MI,
-        "cc": _CC,
-    },
+    _shifted_by_aipw(
+        {
+            "cel-aipw": Method(
+                "outcome._methods:cel_aipw",
+                _CEL_AIPW,
+                _EITHER + _ALSO_MEAN,
+                _BOTH,
+                _LINK + _CEL,
+                _HAN,
+                counterpart="aipw",
+            ),
+            "cel-ipw": Method(
+                "outcome._methods:cel_ipw",
+                "conditional empirical likelihood on weighted residuals",
+                _WEIGHTS + _ALSO_MEAN,
+                _MISSING,
+                _LINK + _CEL,
+                ("missing-model",),
+                counterpart="ipw",
+            ),
+            "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK, takes=_ALL),
+            "ipw": _WEIGHTED,
+            "han": Method(
+                "outcome._comparators:han", "AIPW with a projected augmentation (Han 2012)", _EITHER, _BOTH, _LINK
+            ),
+            "clq": Method(
+                "outcome._comparators:clq",
+                "calibrated weights (Chen, Leung and Qin 2008)",
+                _WEIGHTS,
+                _BOTH,
+                _LINK,
+            ),
+            "qzl": Method(
+                "outcome._comparators:qzl",
+                "empirical likelihood (Qin, Zhang and Leung 2009)",
+                _WEIGHTS,
+                _BOTH,
+                _LINK,
+            ),
+            "mi": _MI,
+            "cc": _CC,
+        }
+    ),
     (
         Instead(
             "ipw",
@@ -142,23 +159,55 @@ _AVAILABLE = Method(
     complete_rows=True,
     takes=_ALL,
 )
+_MMRM = Method(
+    "trial._mmrm:mmrm",
+    "mixed model for repeated measures",
+    "Visits are missed at random given the covariates and the outcomes seen, and the mean and the covariance structure "
+    "are right.",
+    (),
+    (options.STRUCTURE, options.COVARIANCE_BY),
+    ("kenward-roger", "satterthwaite"),
+    _LINEAR,
+    complete_rows=True,
+    subtracts_offset=True,
+    shifts="sensitivity._trial:after_mmrm",
+)
+REFERENCE = Problem(
+    "Dropout, reference-based",
+    {
+        "mmrm": replace(
+            _MMRM,
+            function="trial._reference:reference_based",
+            title="regression on conditional means from a mixed model for repeated measures (Wolbers et al. 2022)",
+            cov_types=("jackknife",),
+            complete_rows=False,
+            shifts="sensitivity._trial:after_reference",
+        )
+    },
+    absence=Absence.DROPOUT,
+)
 DROPOUT = Problem(
     "Dropout",
-    {
-        "cel-aipw": Method(
-            "longitudinal._dropout:cel_aipw",
-            _CEL_AIPW,
-            _EITHER + _ALSO_MEAN,
-            _BOTH,
-            _LINK + _CEL,
-            _HAN,
-            counterpart="aipw",
-        ),
-        "aipw": Method("longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE), takes=_ALL),
-        "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL),
-        "mi": _MI,
-        "cc": _AVAILABLE,
-    },
+    _shifted_by_aipw(
+        {
+            "cel-aipw": Method(
+                "longitudinal._dropout:cel_aipw",
+                _CEL_AIPW,
+                _EITHER + _ALSO_MEAN,
+                _BOTH,
+                _LINK + _CEL,
+                _HAN,
+                counterpart="aipw",
+            ),
+            "aipw": Method(
+                "longitudinal._dropout:aipw", _AIPW, _EITHER, _BOTH, (*_LINK, options.COVARIANCE), takes=_ALL
+            ),
+            "ipw": Method("longitudinal._dropout:ipw", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL),
+            "mi": _MI,
+            "mmrm": _MMRM,
+            "cc": _AVAILABLE,
+        }
+    ),
     absence=Absence.DROPOUT,
 )
 
@@ -356,7 +405,19 @@ TWO_PHASE = Problem(
     (Instead("el5", lambda spec: spec.auxiliary is not None),),
 )
 
-PROBLEMS = (SEVERAL, OUTCOME, COMPLETE, DROPOUT, UNBALANCED, CLUSTERED, COVARIATE, PARTIALLY_LINEAR, MNAR, TWO_PHASE)
+PROBLEMS = (
+    SEVERAL,
+    OUTCOME,
+    COMPLETE,
+    DROPOUT,
+    REFERENCE,
+    UNBALANCED,
+    CLUSTERED,
+    COVARIATE,
+    PARTIALLY_LINEAR,
+    MNAR,
+    TWO_PHASE,
+)
 
 
 def option_uses() -> dict[Option, dict[str, list[str]]]:

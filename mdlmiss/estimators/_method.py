@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, Flag, auto
 from importlib import import_module
+from typing import Any
 
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators._options import Option
@@ -26,7 +27,8 @@ class Method:
     `cov_types` those it has beyond the general ones, and `families` any limit on them. A method that `trusts` the
     model's mean or distribution names the `counterpart` that does not. One that uses the `complete_rows` alone
     needs nothing of the others. One that `subtracts_offset` is handed the outcome less any offset. One that
-    `imputes` completes the table, and needs no complete row.
+    `imputes` completes the table, and needs no complete row. `shifts` is its function for sensitivity analysis, which
+    refits it, or else the method that it is `shifted_as`.
     """
 
     function: str
@@ -41,6 +43,8 @@ class Method:
     complete_rows: bool = False
     subtracts_offset: bool = False
     imputes: bool = False
+    shifts: str = ""
+    shifted_as: str = ""
     takes: Takes = Takes.NOTHING
 
     @property
@@ -48,9 +52,16 @@ class Method:
         return tuple(option.name for option in self.options)
 
     def fit(self, spec: Spec, report: Report) -> Estimate:
-        module, name = self.function.split(":")
-        function: Callable[[Spec, Report], Estimate] = getattr(import_module(f"{__package__}.{module}"), name)
-        return function(spec.less_offset() if self.subtracts_offset else spec, report)
+        return _load(self.function)(spec.less_offset() if self.subtracts_offset else spec, report)
+
+    @property
+    def shifter(self) -> Callable[..., Any]:
+        return _load(self.shifts)
+
+
+def _load(path: str) -> Any:
+    module, name = path.split(":")
+    return getattr(import_module(f"{__package__}.{module}"), name)
 
 
 @dataclass(frozen=True)

@@ -102,3 +102,7 @@ ITERATIONS = Option("iterations", "The iterations of each chain; by default from
 SEED = Option("seed", "The seed of the imputations", default=0, least=0)
 N_JOBS = Option("n_jobs", "Worker processes, as in joblib: -1 is one for each core")
 SCHEDULER = Option("scheduler", "The address of a Dask scheduler on which to run the chains")
+STRUCTURE = _one_of(
+    "covariance", "The structure of the visits' covariance", "unstructured", "toeplitz", "ar1", "exchangeable"
+)
+COVARIANCE_BY = Option("covariance_by", "The column, usually the arm, whose levels each have their own covariance")

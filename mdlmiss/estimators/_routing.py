@@ -5,6 +5,7 @@ from dataclasses import replace
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators import _catalogue as table
+from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._analysis import Analysis
 from mdlmiss.estimators._gap_patterns import has_gaps_in_surrogates, has_several_patterns
 from mdlmiss.estimators._method import Method, Problem, Takes
@@ -59,8 +60,10 @@ def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
         method = "mi"
     if method in (None, "mi") and _is_for_imputation(spec, candidates[0], named=method is not None):
         return table.SEVERAL, "mi"
-    if method == "mi" and candidates[0] is table.UNBALANCED:
-        candidates = [table.DROPOUT]
+    if method is None and spec.time is not None and _asks_for_mmrm(spec):
+        method = "mmrm"
+    if method in ("mi", "mmrm"):  # which are valid whether visits are missed by chance or at random
+        candidates = [table.DROPOUT if problem is table.UNBALANCED else problem for problem in candidates]
     if method is None:
         method = candidates[0].default(spec).method
     for problem in candidates:
@@ -73,15 +76,21 @@ def _problem_and_method(spec: Spec, method: str | None) -> tuple[Problem, str]:
     problem = candidates[0]
     hint = " For dropout at random, add mechanism='mar'." if problem is table.UNBALANCED else ""
     hint += " 'gee' needs groups=, and missing='drop' if a covariate has gaps." if method == "gee" and not hint else ""
+    if method == "mmrm":
+        hint = " 'mmrm' needs groups= and time=, and missing='drop' if a covariate has gaps; 'mi' would impute those."
     raise MdlmissError(
         f"method={method!r} is not available for this problem ({problem.title.lower()}). Its methods are "
         f"{quoted(problem.methods)}.{suggestion(method, problem.methods)}{hint}"
     )
 
 
+def _asks_for_mmrm(spec: Spec) -> bool:
+    return spec.options.get("covariance") in options.STRUCTURE.choices or options.COVARIANCE_BY.given(spec)
+
+
 def _is_for_imputation(spec: Spec, problem: Problem, *, named: bool) -> bool:
     """Say whether the gaps are in several variables, and the call leaves the method open or names imputation."""
-    if spec.drop or problem in (table.TWO_PHASE, table.MNAR, table.PARTIALLY_LINEAR):
+    if spec.drop or problem in (table.TWO_PHASE, table.MNAR, table.PARTIALLY_LINEAR, table.REFERENCE):
         return False
     if not named and (spec.missing is not None or spec.impute is not None or spec.options):
         return False
@@ -89,6 +98,8 @@ def _is_for_imputation(spec: Spec, problem: Problem, *, named: bool) -> bool:
 
 
 def _check_arguments(spec: Spec) -> None:
+    if spec.reference is not None:
+        _check_reference(spec)
     if spec.mechanism == "mcar" and spec.missing is not None:
         raise MdlmissError("missing= models how gaps depend on the data, which mechanism='mcar' denies. Remove one.")
     if spec.selection is not None and (spec.mechanism in ("mcar", "mnar") or spec.drop):
@@ -101,8 +112,29 @@ def _check_arguments(spec: Spec) -> None:
         raise MdlmissError("smooth() is for covariates missing at random. With selection= or 'mnar', use bs() instead.")
 
 
+def _check_reference(spec: Spec) -> None:
+    if spec.time is None:
+        raise MdlmissError("Reference() describes those who leave a trial, so it needs groups= and time=. Add them.")
+    if spec.drop or spec.smooth is not None or not spec.family.linear or spec.sampling is not None:
+        raise MdlmissError(
+            "Reference() needs a gaussian outcome, with no smooth(), weights= or missing='drop'. Otherwise fit with "
+            "method='mi', and use sensitivity()."
+        )
+    if spec.cov_type not in ("jackknife", "bootstrap") and spec.asked_cov_type is not None:
+        raise MdlmissError(
+            "The errors of a reference-based fit are the jackknife's or the bootstrap's. Remove cov_type=."
+        )
+    if (lost := spec.observed & ~spec.has_covariates).any():
+        raise MdlmissError(
+            f"Reference() needs the covariates, which have gaps in {spec.table.describe_rows(lost)}. Fill them in, or "
+            "leave those subjects out."
+        )
+
+
 def _problems(spec: Spec) -> list[Problem]:
     """Return the problem, then any others whose methods apply too because nothing is missing or all is dropped."""
+    if spec.reference is not None:
+        return [table.REFERENCE]
     if spec.selection is not None:
         return [table.TWO_PHASE]
     if spec.mechanism == "mnar":

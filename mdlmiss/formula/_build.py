@@ -14,7 +14,7 @@ from mdlmiss.formula._derive import Deriver
 from mdlmiss.formula._design import Design, build_design, build_outcome, design_from_observed, two_levels
 from mdlmiss.formula._offset import Offset, shift_columns, split_offset
 from mdlmiss.formula._parse import Formula, Reader, split_smooth
-from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._sampling import Known, Reference, Strata
 from mdlmiss.formula._source import Source
 from mdlmiss.formula._spec import Remarks, Spec
 from mdlmiss.formula._subjects import Subjects, fill_from_first_rows, read_subjects
@@ -45,7 +45,8 @@ def build_spec(
     time: Any = None,
     visit_order: Any = None,
     dayfirst: bool | None = None,
-    mechanism: str | None = None,
+    mechanism: str | Reference | None = None,
+    covariance_by: Any = None,
     family: Any = GAUSSIAN_UNLESS_BINARY,
     weights: Any = None,
     offset: Any = None,
@@ -54,11 +55,14 @@ def build_spec(
     source = Source(data)
     if not len(source.index):
         raise MdlmissError("The data have no rows.")
+    reference, frozen = mechanism if isinstance(mechanism, Reference) else None, source.frozen()
+    mechanism = None if mechanism is None else "mar" if reference else str(mechanism)
     if mechanism is not None and str(mechanism).lower() not in ("mcar", "mar", "mnar"):
-        raise MdlmissError(f"mechanism={mechanism!r} is not known. Use 'mcar', 'mar' or 'mnar'.")
+        raise MdlmissError(f"mechanism={mechanism!r} is not known. Use 'mcar', 'mar', 'mnar' or Reference().")
     sampling, weight, psus = (None, 1.0, None) if weights is None else read_weights(source, weights, groups)
     if sampling is not None:
         source.keep(sampling.kept)
+        frozen.keep(sampling.kept)
     subjects, deriver = read_subjects(source, groups, time, visit_order, dayfirst), Deriver(source)
     remarks = Remarks(dict(sampling.facts if sampling else {}), warnings=list(source.notes))
     besides = [subjects.groups.name] if subjects.groups else []
@@ -94,6 +98,10 @@ def build_spec(
     formulas = [read(surrogate, "surrogate="), read(impute, "impute="), read(auxiliary, "auxiliary=")]
     offsets = {role: one for role, one in offsets.items() if one.variables}
     roles |= {name: one.name for one in offsets.values() for name in one.variables if name not in roles}
+    for role, name in {"Reference()": reference and reference.column, "covariance_by=": covariance_by}.items():
+        if name is not None:
+            source.series(name, role)
+            roles.setdefault(name, role)
     covariates = [name for name in roles if name not in (*outcome.variables, *besides)]
     table = fill_from_first_rows(replace(source.table(roles), weight=weight), covariates, subjects, remarks.notes)
     for role, one in offsets.items():
@@ -111,6 +119,8 @@ def build_spec(
         y=y,
         design=design,
         unlearnt=unlearnt,
+        reference=reference,
+        source=frozen,
         smooth=None if smooth is None else build_design(smooth, table),
         family=family,
         missing=missing,

@@ -119,3 +119,12 @@ def unknown_column(name: str, role: str, names: Iterable[str]) -> MdlmissError:
     if odd := [other for other in names if not other.isidentifier() and f"'{other}'" in hint]:
         hint += f" In a formula, write such a name in backticks: `{odd[0]}`."
     return MdlmissError(f"'{name}', used in {role}, is not a column of the data.{hint}")
+
+
+def labels_of(table: Table, name: str, values: Vector) -> pd.Index:
+    """Return some of a column's values as the user wrote them."""
+    column = table[name]
+    if column.levels is not None:
+        return column.levels.categories[values.astype(np.intp)]
+    whole = bool((values == np.rint(values)).all())
+    return pd.Index(values.astype(bool if column.kind == "bool" else np.int64 if whole else float))

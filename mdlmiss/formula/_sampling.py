@@ -1,4 +1,4 @@
-"""What the user declares about a sampling design."""
+"""What the user declares about a sampling design, or about those who leave a trial."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -116,3 +116,29 @@ def _numbers(values: Any, name: str) -> Any:
     if not np.isfinite(numbers).all():
         raise MdlmissError(f"The {name} of Strata must be finite numbers, not {values!r}.")
     return numbers
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What happens to those who leave a trial, stated by reference to one arm, for ``mechanism=``.
+
+    Parameters
+    ----------
+    column : str
+        The arm, which must be a variable of the formula.
+    level
+        Its value in the reference arm, usually the placebo.
+    strategy : {"jump", "copy", "increments", "mar"}
+        After leaving another arm, a subject's mean jumps to the reference arm's; or is taken to have been that all
+        along; or changes from where it was as that does. With "mar" it stays the subject's own arm's, for comparison.
+    """
+
+    column: str
+    level: Any
+    strategy: str = "jump"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str) or np.ndim(self.level):
+            raise MdlmissError("Reference takes the name of the arm's column, and then its value in the reference arm.")
+        if self.strategy not in ("jump", "copy", "increments", "mar"):
+            raise MdlmissError(f"strategy={self.strategy!r} is not known. Use 'jump', 'copy', 'increments' or 'mar'.")

@@ -1,5 +1,6 @@
 """The table that the user hands over, in any of its forms."""
 
+import copy
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -44,9 +45,13 @@ class Source:
         return self._data
 
     def frozen(self) -> "Source":
-        """Take a copy of the data, which later changes to the user's table do not reach."""
-        self._data = self._data.clone() if self._polars else self._data.copy()
-        return self
+        """Return a copy that later changes to the user's table do not reach. Since pandas 3 it shares the memory."""
+        other = copy.copy(self)
+        other._data = (
+            self._data.clone() if self._polars else self._data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        )
+        other._added = dict(self._added)
+        return other
 
     def with_gaps_filled(self, columns: Mapping[str, tuple[Column, Array]]) -> Any:
         """Return a copy of the table with the same dtypes. `columns` holds some as they were read, and completed."""

@@ -12,7 +12,8 @@ from mdlmiss.formula._derive import Derived
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._offset import Offset
 from mdlmiss.formula._parse import Factor, Formula, variables_of
-from mdlmiss.formula._sampling import Known, Strata
+from mdlmiss.formula._sampling import Known, Reference, Strata
+from mdlmiss.formula._source import Source
 from mdlmiss.formula._subjects import has_schedule
 from mdlmiss.formula._trials import LOG_TRIALS
 from mdlmiss.formula._weights import Sampling
@@ -41,7 +42,8 @@ class Spec:
     `derived` columns too. `unplaced` names incomplete rows that lack a subject or a visit, if there are any.
     A binomial outcome is a share of its `trials`, which may be unknown where it is missing. With `sampling`
     weights, rows of weight 0 are absent; a survey gives the others their `psus`. `unlearnt` says why the complete
-    rows alone could not give the design, if so. `resampling` holds the options of the bootstrap.
+    rows alone could not give the design, if so. `resampling` holds the options of the bootstrap. `source` is
+    the user's table, for the columns that are named after the fit.
     """
 
     text: str
@@ -69,6 +71,8 @@ class Spec:
     offset: Offset | None = None
     trials: Vector | float = 1.0
     unlearnt: str = ""
+    reference: Reference | None = None
+    source: Source | None = None
     asked_cov_type: str | None = None
     chosen: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -203,6 +207,7 @@ class Spec:
             self,
             table=self.table.take(rows),
             y=self.y[rows],
+            source=None,
             psus=self.psus and self.psus[rows],
             trials=in_rows(self.trials, rows),
             design=self.design.take(rows),

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from numbers import Integral
 from typing import Any, Generic, TypeVar
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from mdlmiss._warn import quietly
 from mdlmiss.errors import MdlmissError
-from mdlmiss.numerics._resources import serial_kernels
+from mdlmiss.numerics._resources import one_thread
 
 T = TypeVar("T")
 _MOST_BATCHES = 100
@@ -79,7 +78,7 @@ def run_replicates(
     batches = (delayed(_run_batch)(task, seeds[start : start + size]) for start in range(0, reps, size))
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     outcomes: list[T | Failure] = []
-    with _tidy_interrupt(), _backend(scheduler), _one_thread(), quietly():
+    with _tidy_interrupt(), _backend(scheduler), one_thread(), quietly():
         parallel = Parallel(n_jobs=-1 if scheduler else n_jobs, return_as="generator", batch_size=1)
         with (
             closing(parallel(batches)) as done,
@@ -93,7 +92,7 @@ def run_replicates(
 
 def one_replicate(task: Callable[[np.random.Generator], T], seed: int, number: int) -> T:
     """Return what `run_replicates` gives for one of its replicates."""
-    with _one_thread():
+    with one_thread():
         return task(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
 
 
@@ -103,21 +102,8 @@ def _require_whole(name: str, value: Any, fits: Callable[[Any], bool], wanted: s
 
 
 def _run_batch(task: Callable[[np.random.Generator], T], seeds: Sequence[np.random.SeedSequence]) -> list[T | Failure]:
-    with _one_thread(), quietly():
+    with one_thread(), quietly():
         return [attempt(task, np.random.default_rng(seed)) for seed in seeds]
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    with _thread_pools().limit(limits=1), serial_kernels():
-        yield
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from typing import Any
 
 from mdlmiss.errors import MdlmissError
 
@@ -30,6 +32,19 @@ def serial_kernels() -> Iterator[None]:
         yield
     finally:
         _serial.reset(token)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    with _thread_pools().limit(limits=1), serial_kernels():
+        yield
 
 
 def run_split(kernel: Callable[..., None], count: int, work: float, arguments: Sequence[object]) -> None:

@@ -14,6 +14,7 @@ from mdlmiss.estimators._working_models import TINY_PROBABILITY
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.results._arms import by_arm
 from mdlmiss.results._check import Check
 from mdlmiss.results._document import Section, Summary
 from mdlmiss.results._imputation_checks import imputation_checks
@@ -31,8 +32,8 @@ class Diagnostics(Summary):
     ----------
     checks : mapping
         Of "weights", "balance", "missing", "impute", "selection", "auxiliary", "distribution",
-        "neighbourhoods", "bandwidths", "overidentification", "attrition", "influence",
-        "convergence", "imputed" and "extrapolation", those that apply.
+        "neighbourhoods", "bandwidths", "overidentification", "attrition", "arms",
+        "influence", "convergence", "imputed" and "extrapolation", those that apply.
     """
 
     checks: Mapping[str, Check]
@@ -76,6 +77,8 @@ def diagnose(analysis: Analysis | None, estimate: Estimate, report: Report, name
     if (table := report.attrition) is not None:
         reading = f"{table['missing (%)'].iloc[-1]:.0f}% had left by the last visit, which leans most on the models."
         checks["attrition"] = Check("Attrition", table.copy(), reading)
+    if analysis and (arms := by_arm(analysis.spec)):
+        checks["arms"] = arms
     if estimate.influence is not None and names:
         checks["influence"] = _influence(estimate, names)
     flagged = [check.title.lower() for check in checks.values() if check.flagged]

@@ -130,6 +130,21 @@ class Fit:
         return self._estimate.sigma and self._estimate.sigma[1]
 
     @property
+    def covariance(self) -> pd.DataFrame | None:
+        """The fitted covariance of the visits, after ``mmrm``; with `covariance_by`, each level's below the last."""
+        return None if self._report.repeated is None else self._report.repeated.covariance.copy()
+
+    @property
+    def llf(self) -> float | None:
+        """The restricted log-likelihood of ``mmrm``."""
+        return None if self._report.repeated is None else self._report.repeated.llf
+
+    @property
+    def aic(self) -> float | None:
+        """Its AIC, which counts the covariance parameters. It compares structures for one formula, and not formulas."""
+        return None if self._report.repeated is None else self._report.repeated.aic
+
+    @property
     def replicates(self) -> pd.DataFrame:
         """The estimates of the bootstrap replicates that succeeded."""
         if self._bootstrap is None:

@@ -30,6 +30,12 @@ def two_sided(z: Vector, df: Array | float = np.inf) -> Vector:
     return 2 * (ndtr(-np.abs(z)) if np.isinf(df).all() else stdtr(df, -np.abs(z)))
 
 
+def tidy_columns(estimates: Vector, errors: Vector, df: Vector, alpha: float) -> dict[str, Vector]:
+    statistic, margin = z_values(estimates, errors), critical_value(alpha, df) * errors
+    columns = {"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": two_sided(statistic, df)}
+    return columns | {"conf_low": estimates - margin, "conf_high": estimates + margin}
+
+
 def coefficient_table(
     names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float, df: Array | float = np.inf
 ) -> pd.DataFrame:

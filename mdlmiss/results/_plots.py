@@ -12,11 +12,11 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Vector
 from mdlmiss.results._diagnostics import Diagnostics, standardised_influence
 
-_GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+GUIDE = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
 _MOST_IMPUTED = 8
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -24,7 +24,7 @@ def _figure(width: float, height: float) -> Any:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def _plain(labels: Sequence[object] | pd.Index) -> list[str]:
+def plain(labels: Sequence[object] | pd.Index) -> list[str]:
     """Keep users' names from being read as mathematics."""
     return [str(label).replace("$", r"\$") for label in labels]
 
@@ -32,7 +32,7 @@ def _plain(labels: Sequence[object] | pd.Index) -> list[str]:
 def _panels(draw: Sequence[Callable[[Any], None]], width: float = 4.2, height: float = 3.3, most: int = 3) -> Any:
     across = 2 if len(draw) == 4 else min(len(draw), most)
     down = -(-len(draw) // across)
-    figure = _figure(width * across, height * down)
+    figure = new_figure(width * across, height * down)
     for position, panel in enumerate(draw, start=1):
         panel(figure.add_subplot(down, across, position))
     return figure
@@ -43,7 +43,11 @@ def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, cur
     if (imputed := report.imputed) is not None:
         for k in list(dict.fromkeys([*imputed.moving, *reversed(range(len(imputed.labels)))]))[:_MOST_IMPUTED]:
             draw += [partial(_chains, imputed, k), partial(_imputed, imputed, k)]
-    if "attrition" in found:
+    if "arms" in found:
+        table = found["arms"].table
+        draw.append(partial(_by_arm, 100 - table["missing (%)"], "Attrition", "seen (%)"))
+        draw.append(partial(_by_arm, table["observed mean"], "Observed means", "mean of those seen"))
+    elif "attrition" in found:
         draw.append(partial(_attrition, found["attrition"].table))
     if report.weightings:
         weights = np.concatenate([1 / one.overall[one.observed] for one in report.weightings])
@@ -89,7 +93,7 @@ def _chains(imputed: Imputed, k: int, axes: Any) -> None:
     axes.plot(np.arange(1, len(means) + 1), means, ".-", linewidth=0.7, markersize=2 if len(means) > 1 else 6)
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     axes.set(
-        title=f"Chains of {_plain(imputed.labels)[k]}", xlabel="iteration", ylabel="mean of the draws, standardised"
+        title=f"Chains of {plain(imputed.labels)[k]}", xlabel="iteration", ylabel="mean of the draws, standardised"
     )
 
 
@@ -102,8 +106,8 @@ def _imputed(imputed: Imputed, k: int, axes: Any) -> None:
         else:
             axes.bar(np.arange(len(values)) + side, (sample == values[:, None]).mean(axis=1), 0.4, label=label)
             names = [f"{value:g}" for value in values] if levels is None else levels[values.astype(int)]
-            axes.set_xticks(range(len(values)), _plain(names))
-    axes.set(title=_plain(imputed.labels)[k], ylabel="density" if levels is None and len(values) > 10 else "share")
+            axes.set_xticks(range(len(values)), plain(names))
+    axes.set(title=plain(imputed.labels)[k], ylabel="density" if levels is None and len(values) > 10 else "share")
     _legend(axes)
 
 
@@ -112,43 +116,52 @@ def _curve(table: pd.DataFrame, axes: Any) -> None:
     axes.plot(table.index, table.estimate)
     axes.set(
         title="Curve, with a 95% pointwise band",
-        xlabel=_plain([table.index.name])[0],
+        xlabel=plain([table.index.name])[0],
         ylabel="mean when other terms are 0",
     )
 
 
 def _attrition(table: pd.DataFrame, axes: Any) -> None:
-    axes.bar(_plain(table.index), 100 - table["missing (%)"])
-    axes.set(title="Attrition", xlabel=_plain([table.index.name])[0], ylabel="still seen (%)", ylim=(0, 100))
+    axes.bar(plain(table.index), 100 - table["missing (%)"])
+    axes.set(title="Attrition", xlabel=plain([table.index.name])[0], ylabel="still seen (%)", ylim=(0, 100))
+
+
+def _by_arm(values: pd.Series, title: str, label: str, axes: Any) -> None:
+    arm, visit = plain(values.index.names)
+    for level, own in values.groupby(level=0, sort=False):
+        axes.plot(plain(own.index.get_level_values(1)), own.to_numpy(), "o-", markersize=3, label=plain([level])[0])
+    axes.xaxis.set_ticks(axes.get_xticks()[:: len(own) // 11 + 1])
+    axes.set(title=f"{title} by {arm}", xlabel=visit, ylabel=label)
+    _legend(axes, columns=3)
 
 
 def _balance(table: pd.DataFrame, axes: Any) -> None:
     table = table.loc[table.before.abs().sort_values().index[-12:]]
     axes.axvspan(-0.1, 0.1, color="0.92")
-    axes.axvline(0, **_GUIDE)
-    axes.plot(table.before, _plain(table.index), "o", markerfacecolor="none", label="before")
-    axes.plot(table.after, _plain(table.index), "o", label="after")
+    axes.axvline(0, **GUIDE)
+    axes.plot(table.before, plain(table.index), "o", markerfacecolor="none", label="before")
+    axes.plot(table.after, plain(table.index), "o", label="after")
     axes.set(title="Balance, before and after weighting", xlabel="standardised difference", ymargin=0.15)
     _legend(axes)
 
 
 def _calibration(table: pd.DataFrame, title: str, axes: Any) -> None:
     axes.errorbar(table.predicted, table.observed, 1.96 * table["standard error"], fmt="o")
-    axes.axline((table.predicted.iloc[0],) * 2, slope=1, **_GUIDE)
+    axes.axline((table.predicted.iloc[0],) * 2, slope=1, **GUIDE)
     axes.set(title=f"{title}: calibration", xlabel="predicted", ylabel="observed")
 
 
 def _pp(ranks: Vector, axes: Any) -> None:
     levels = np.linspace(0, 1, 201)
-    axes.plot([0, 1], [0, 1], **_GUIDE)
+    axes.plot([0, 1], [0, 1], **GUIDE)
     axes.plot(levels, np.searchsorted(np.sort(ranks), levels, side="right") / len(ranks))
     axes.set(title="Covariate model: P-P plot", xlabel="model probability", ylabel="observed probability")
 
 
 def _bandwidths(shifts: pd.DataFrame, axes: Any) -> None:
-    axes.axhline(0, **_GUIDE)
+    axes.axhline(0, **GUIDE)
     lines = axes.plot(shifts.index, shifts.to_numpy(), "o-", markersize=3)
-    _legend(axes, lines, _plain(shifts.columns), columns=2 + (max(map(len, shifts.columns)) < 12))
+    _legend(axes, lines, plain(shifts.columns), columns=2 + (max(map(len, shifts.columns)) < 12))
     axes.set(title="Estimates across bandwidths", xlabel="bandwidth", ylabel="change, in standard errors")
 
 
@@ -165,9 +178,9 @@ def forest(table: pd.DataFrame) -> Any:
             fmt="o",
         )
         limits = axes.get_xlim()
-        axes.axvline(0, **_GUIDE)
-        axes.set_yticks(range(len(labels)), _plain(labels))
-        axes.set(title=_plain([term])[0], xlim=limits, ylim=(len(labels) - 0.5, -0.5))
+        axes.axvline(0, **GUIDE)
+        axes.set_yticks(range(len(labels)), plain(labels))
+        axes.set(title=plain([term])[0], xlim=limits, ylim=(len(labels) - 0.5, -0.5))
 
     return _panels(
         [partial(panel, *group) for group in table.groupby("term", sort=False)], 3.6, 0.9 + 0.35 * len(labels)
@@ -177,11 +190,11 @@ def forest(table: pd.DataFrame) -> Any:
 def pattern_grid(gaps: pd.DataFrame, counts: pd.Series) -> Any:
     """Draw the commonest patterns, a row each, with missing cells filled."""
     gaps, counts = gaps.iloc[:25], counts.iloc[:25]
-    figure = _figure(3.5 + 0.3 * gaps.shape[1], 2 + 0.28 * len(gaps))
+    figure = new_figure(3.5 + 0.3 * gaps.shape[1], 2 + 0.28 * len(gaps))
     grid, bars = figure.subplots(1, 2, sharey=True, width_ratios=[0.3 * gaps.shape[1] + 0.5, 2.5])
     edges = [np.arange(size + 1) - 0.5 for size in gaps.shape[::-1]]
     grid.pcolormesh(*edges, gaps.to_numpy(dtype=float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white")
-    grid.set_xticks(range(gaps.shape[1]), _plain(gaps.columns), rotation=90)
+    grid.set_xticks(range(gaps.shape[1]), plain(gaps.columns), rotation=90)
     grid.set(yticks=[], ylabel="pattern", ylim=(len(gaps) - 0.5, -0.5))
     bars.bar_label(bars.barh(range(len(gaps)), counts, color="0.6"), padding=2, fmt="{:,.0f}")
     bars.set(xlabel="rows", xmargin=0.25)

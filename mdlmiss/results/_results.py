@@ -1,6 +1,8 @@
 """Results: what fit() and empirical_likelihood() return."""
 
 import pickle
+import sys
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -25,6 +27,7 @@ from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
 from mdlmiss.results._plots import plot_diagnostics
 from mdlmiss.results._prediction import curve_table, for_every_row, predict
+from mdlmiss.results._sensitivity import Sensitivity, sensitivity
 from mdlmiss.results._summary import summarise
 from mdlmiss.results._working import WorkingModel
 
@@ -34,7 +37,7 @@ class Results(Fit):
     """A fitted model, with statsmodels' names and pandas labels.
 
     It is immutable. Inference is by the t distribution with `df` degrees of freedom, which are infinite
-    unless the errors are "small-sample" or a survey's. It pickles, for passing between
+    for the plain sandwich and the bootstrap. It pickles, for passing between
     processes that run the same version; a pickle holds the data and is no archive.
 
     Attributes
@@ -98,14 +101,8 @@ class Results(Fit):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each term: term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
-        ends = self.conf_int(alpha)
-        columns = {
-            "estimate": self.params,
-            "std_error": self.bse,
-            "statistic": self.tvalues,
-            "p_value": self.pvalues,
-        }
-        return pd.DataFrame(columns | {"conf_low": ends[0], "conf_high": ends[1]}).rename_axis("term").reset_index()
+        columns = inference.tidy_columns(self._estimate.params, self.bse.to_numpy(), self._df, alpha)
+        return pd.DataFrame({"term": list(self._names)} | columns)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the coefficient table, with what was assumed and how it was estimated."""
@@ -215,6 +212,35 @@ class Results(Fit):
         df = self._estimate.df if asked.spec.psus else normal_df
         estimate = replace(self._estimate, cov=cov, sigma=sigma, df=df, joint=None)
         return replace(self, cov_type="bootstrap", _estimate=estimate, _report=report, _bootstrap=drawn)
+
+    def sensitivity(
+        self, deltas: Any, where: Any = None, *, variable: str | None = None, alpha: float = 0.05
+    ) -> Sensitivity:
+        """Shift the missing outcomes from what the fit assumed, by each delta in turn, and fit again.
+
+        It serves ``mmrm``, reference-based fits, ``mi``, and the weighting methods for missing outcomes and dropout.
+
+        Parameters
+        ----------
+        deltas : list of float
+            On the scale of the link: the outcome's units, log odds, or the log of a mean. With two conditions, the same
+            list serves both, or give a pair of lists.
+        where : str, or list of two, optional
+            The rows whose missing values move, as a condition such as ``"drug == 1"`` on any of the data's columns; by
+            default all. It is Python code, as a formula is. Two conditions give a grid.
+        variable : str, optional
+            After ``mi``, an incomplete covariate to shift in place of the outcome: in its own units or, if it has two
+            values, in log odds.
+        alpha : float
+            Sets the intervals, and so the tipping points.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        caller = sys._getframe(1)
+        with ONE_AT_A_TIME:
+            return sensitivity(self, deltas, where, variable, alpha, ChainMap(dict(caller.f_locals), caller.f_globals))
 
     def diagnostics(self) -> Diagnostics:
         """Return checks of the weights, the working models and the method, each with a plain reading."""

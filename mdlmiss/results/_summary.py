@@ -14,6 +14,9 @@ from mdlmiss.results._inference import coefficient_table, overidentification
 _ERRORS = {
     "sandwich": "sandwich",
     "small-sample": "small-sample (a sandwich corrected for leverage, with t intervals)",
+    "kenward-roger": "Kenward-Roger (from the model, allowing for the estimated covariance)",
+    "satterthwaite": "from the model, with Satterthwaite's degrees of freedom",
+    "jackknife": "jackknife, leaving out each subject in turn",
     "pooled": "those of the fits, pooled by Rubin's rules",
     "nonrobust": "nonrobust (classical; valid if the family's variance is right)",
     "doubly-robust": "doubly-robust (Han 2013; valid if either working model is right)",
@@ -113,6 +116,8 @@ def _errors(results: Fit) -> str:
     text = "linearised for the survey design" if survey else _ERRORS[results.cov_type]
     if results.cov_type in ("sandwich", "small-sample") and results._report.working:
         text += ", accounting for the fitted working models"
+    if results.cov_type in ("kenward-roger", "satterthwaite", "jackknife"):
+        return text
     if results._report.imputed is not None:
         text += ", pooled by Rubin's rules"
     return text + (f", clustered by '{groups.name}'" if groups and not survey else "")

@@ -137,12 +137,14 @@ class Augmentation:
 
     Without `predictions` they are inverse-probability weighted. With them the outcome is augmented,
     Han (2013), eqs. (2.7) and (3.4): y*_v = w_v y_v + sum over k <= v of (w_{k-1} - w_k) h_kv, with w_0 = 1.
-    `y` is (N, K), with 0 in the gaps.
+    `y` is (N, K), with 0 in the gaps. A `shift` of that shape moves the mean of each missing outcome from its
+    prediction when the subject left, on the link's scale.
     """
 
     y: Matrix
     retention: Retention
     predictions: Sequential | None
+    shift: Matrix | None = None
 
     @property
     def weight(self) -> Matrix:
@@ -158,7 +160,7 @@ class Augmentation:
             return self.y
         outcome = self.retention.weights * self.y
         for (visit, target), model in self.predictions.models.items():
-            outcome[self._risk(visit), target] += self._drop(visit) * model.mean
+            outcome[self._risk(visit), target] += self._drop(visit) * model.mean + self._moved(visit, target)[0]
         return outcome
 
     def on_missing_models(self, instruments: Array, mean: Matrix) -> ByHand:
@@ -177,10 +179,20 @@ class Augmentation:
         if self.predictions is None:
             return ByHand(None, None)
         sensitivity = {
-            (visit, target): instruments[self._risk(visit), target] * self._drop(visit)[:, None]
+            (visit, target): instruments[self._risk(visit), target]
+            * (self._drop(visit) + self._moved(visit, target)[1])[:, None]
             for visit, target in self.predictions.models
         }
         return ByHand(self.predictions, sensitivity)
+
+    def _moved(self, visit: int, target: int) -> tuple[Array | float, Array | float]:
+        """Return the change in a prediction of those who left at a visit, and its derivative in the prediction."""
+        if self.shift is None or self.predictions is None:
+            return 0.0, 0.0
+        model = self.predictions.models[visit, target]
+        link, eta = model.family.link, model.x @ model.params + model.offset
+        moved = eta + self.shift[self._risk(visit), target] * ~model.used
+        return link.mean(moved) - link.mean(eta), link.slope(moved) / np.where(model.slope == 0, 1, model.slope) - 1
 
     def _risk(self, visit: int) -> Mask | slice:
         return at_risk(self.retention.observed, visit)

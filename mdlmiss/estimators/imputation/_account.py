@@ -10,9 +10,9 @@ from mdlmiss._wording import counted, quoted
 from mdlmiss.estimators.imputation._layout import Layout
 from mdlmiss.estimators.imputation._running import drift, unsettled
 from mdlmiss.numerics._types import Array, Vector
-from mdlmiss.working.chained._chain import Chains
+from mdlmiss.working.chained._chain import Chains, Completed
 from mdlmiss.working.chained._draws import Classes
-from mdlmiss.working.chained._variables import Codes, Scale, Variable
+from mdlmiss.working.chained._variables import Scale, Variable
 
 _KEPT = 500
 _LEAST_SHARE, _BY_CHANCE = 0.1, 8
@@ -51,9 +51,9 @@ def models_table(layout: Layout, chains: Chains) -> pd.DataFrame:
     return table if table["with a curve in"].any() else table.iloc[:, :2]
 
 
-def sample_of(layout: Layout, codes: Codes) -> list[Vector]:
+def sample_of(layout: Layout, completed: Completed) -> list[Vector]:
     """Return some of each incomplete variable's imputed values."""
-    own = [(layout.variables[k], codes[k]) for k in layout.incomplete.order]
+    own = [(layout.variables[k], completed.codes[k]) for k in layout.incomplete.order]
     return [v.support[drawn[v.gaps][:: v.n_missing // _KEPT + 1]] for v, drawn in own]
 
 

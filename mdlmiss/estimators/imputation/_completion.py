@@ -94,7 +94,9 @@ class Completion:
             codes, first = pd.factorize(groups.codes)
             groups = replace(groups, codes=codes, labels=groups.labels[first])
         y = np.where(rows < 0, np.nan, spec.y[rows])
-        self.long = replace(spec, table=table, y=y, design=design, groups=groups, time=time, psus=psus, options={})
+        self.long = replace(
+            spec, table=table, y=y, design=design, groups=groups, time=time, psus=psus, options={}, source=None
+        )
 
     @cached_property
     def _lookups(self) -> list[dict[str, Matrix]] | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,15 +17,17 @@ from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.estimators.imputation._account import record, sample_of
 from mdlmiss.estimators.imputation._completion import Completion, chains_of
 from mdlmiss.estimators.imputation._pooled import pooling_table
-from mdlmiss.estimators.imputation._running import piloted, settled
+from mdlmiss.estimators.imputation._running import Runner, piloted, settled
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._pooling import Pooled
 from mdlmiss.numerics._types import Matrix, Vector
+from mdlmiss.working.chained._chain import Completed
 from mdlmiss.working.chained._variables import Codes
 
 # The variance between imputations is below the total, so with 100 the Monte Carlo error is always under a tenth.
 _FEWEST, _MOST, _TENTH = 20, 100, 0.1
 _IN_BOOTSTRAP = 10
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,8 @@ def analysed(spec: Spec, cov_type: str) -> Analysed:
     return Analysed(estimate.params, estimate.cov, estimate.converged, separated)
 
 
-def _analyse(completion: Completion, cov_type: str, codes: Codes) -> tuple[Analysed, list[Vector]]:
-    return analysed(completion.completed(codes), cov_type), sample_of(completion.layout, codes)
+def _analyse(completion: Completion, cov_type: str, drawn: Completed) -> tuple[Analysed, list[Vector]]:
+    return analysed(completion.completed(drawn.codes), cov_type), sample_of(completion.layout, drawn)
 
 
 def pool(fits: list[Analysed], complete_df: Callable[[Matrix], float]) -> Pooled:
@@ -115,7 +118,7 @@ def multiple_imputation(spec: Spec, report: Report) -> Estimate:
     estimate = Estimate(
         pooled.params, pooled.cov, converged, len(long.y), pinned=pinned | {"n_jobs": 1, "scheduler": None}
     )
-    return replace(estimate, df=pooled.df, joint=pooled.joint, cov_type=cov_type)
+    return replace(estimate, df=pooled.df, joint=pooled.joint, cov_type=cov_type, imputations=(pooled.m, runner.sweeps))
 
 
 def _count_rows(spec: Spec, completion: Completion, report: Report) -> None:
@@ -130,3 +133,18 @@ def _count_rows(spec: Spec, completion: Completion, report: Report) -> None:
             f"The times in '{spec.time.name}' follow no shared schedule, so a subject's rows are imputed as a cluster, "
             "and no missed visit is added."
         )
+
+
+class Replay:
+    """Makes the imputations of a fit again."""
+
+    def __init__(self, spec: Spec, estimate: Estimate) -> None:
+        self.spec, self.completion = spec, Completion(spec)
+        self.m, self.sweeps = estimate.imputations or (2, 1)
+        self.chains = chains_of(spec, self.completion.layout)
+        first = piloted(self.chains, options.SEED.of(spec)).codes
+        self.complete_df = _prepared(spec, self.completion, first, Report())[1]
+
+    def run(self, use: Callable[[Completed], T]) -> list[T]:
+        seed, *workers = (option.of(self.spec) for option in (options.SEED, options.N_JOBS, options.SCHEDULER))
+        return Runner(self.chains, use, seed, self.sweeps, *workers).run(0, self.m)[0]

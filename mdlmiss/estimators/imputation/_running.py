@@ -12,7 +12,6 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._replicates import run_replicates
 from mdlmiss.numerics._types import Array, Matrix
 from mdlmiss.working.chained._chain import Chains, Completed
-from mdlmiss.working.chained._variables import Codes
 
 T = TypeVar("T")
 _SWEEPS, _MOST_SWEEPS = 10, 80
@@ -25,7 +24,7 @@ class Runner(Generic[T]):
     """Runs numbered chains, and hands back what `use` makes of each with its trace."""
 
     chains: Chains
-    use: Callable[[Codes], T]
+    use: Callable[[Completed], T]
     seed: int
     sweeps: int
     n_jobs: int | None = None
@@ -40,9 +39,9 @@ class Runner(Generic[T]):
         return [used for used, _ in results], np.array([trace for _, trace in results])
 
 
-def _one(chains: Chains, use: Callable[[Codes], T], sweeps: int, rng: np.random.Generator) -> tuple[T, Array]:
+def _one(chains: Chains, use: Callable[[Completed], T], sweeps: int, rng: np.random.Generator) -> tuple[T, Array]:
     completed = chains.run(sweeps, rng)
-    return use(completed.codes), completed.trace
+    return use(completed), completed.trace
 
 
 def piloted(chains: Chains, seed: int) -> Completed:
@@ -50,7 +49,7 @@ def piloted(chains: Chains, seed: int) -> Completed:
 
 
 def settled(
-    chains: Chains, use: Callable[[Codes], T], seed: int, sweeps: int | None, count: int, *workers: Any
+    chains: Chains, use: Callable[[Completed], T], seed: int, sweeps: int | None, count: int, *workers: Any
 ) -> tuple[Runner[T], list[T], Array]:
     """Run the first chains, and unless their length is given, run them again for twice as long until they settle."""
     alone = len(chains.steps) <= 1 and not chains.compatible  # with no other variable to wait for

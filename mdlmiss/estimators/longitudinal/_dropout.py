@@ -4,47 +4,24 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss._wording import counted, quoted
-from mdlmiss.errors import MdlmissError
+from mdlmiss._wording import counted
 from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import kernel_variables
 from mdlmiss.estimators._regression import complete_cases
 from mdlmiss.estimators._working_models import record_glm
-from mdlmiss.estimators.longitudinal._panel import make_panel
+from mdlmiss.estimators.longitudinal._panel import design_at, make_panel
 from mdlmiss.estimators.longitudinal._retention import fit_retention
 from mdlmiss.estimators.longitudinal._study import Study, monotone_study
-from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._trials import TRIALS
 from mdlmiss.numerics._regressors import Regressors, as_column
-from mdlmiss.numerics._types import Array, Mask, Matrix
+from mdlmiss.numerics._types import Mask, Matrix
 from mdlmiss.working._augmentation import Augmentation, Retention, Sequential, at_risk, fit_sequential
 
 _ROWS_PER_TERM = 4
-
-
-def _covariates(study: Study, needed: Mask) -> Array:
-    """Return the design at every subject's every visit, (N, K, p), with any row where it is not `needed`."""
-    spec, columns = study.spec, {}
-    for name in spec.design.formula.variables:
-        gaps = np.isnan(study.values[name]) & needed
-        if gaps.any():
-            raise MdlmissError(
-                f"The covariate '{name}' is unknown at missed visits of "
-                f"{counted(int(gaps.any(axis=1).sum()), 'subject')} "
-                f"({quoted(study.panel.subjects[gaps.any(axis=1)], 5)}), and cannot be filled in: it is neither "
-                "constant within subjects nor a function of the visit. Supply it in rows with a blank outcome, "
-                "use its baseline value, or use method='mi'."
-            )
-        columns[name] = spec.table[name].with_values(study.values[name][needed])
-    x = np.zeros((*needed.shape, len(spec.design.names)))
-    x[needed] = spec.design.encoder.apply(Table(columns, pd.RangeIndex(int(needed.sum()))))
-    x[~needed] = x[needed][0]
-    return x
 
 
 def _trials(study: Study, needed: Mask) -> Matrix | float:
@@ -96,9 +73,12 @@ def _predictions(study: Study, report: Report, y: Matrix, retention: Retention) 
     return fitted
 
 
-def _units(study: Study, report: Report, *, augment: bool) -> Units:
+def subjects_as_units(study: Study, report: Report, *, augment: bool) -> Units:
     needed = np.ones(study.seen.shape, dtype=bool) if augment else study.seen
-    x, offset = _covariates(study, needed), study.at_visits(study.spec.design.formula.offset, needed, 0.0)
+    x, offset = (
+        design_at(study.spec, study.panel, study.values, needed),
+        study.at_visits(study.spec.design.formula.offset, needed, 0.0),
+    )
     y = np.where(study.seen, study.panel.wide(study.spec.y), 0.0)
     retention = fit_retention(study, report)
     report.represented = np.zeros(len(study.spec.y))
@@ -120,18 +100,18 @@ def _units(study: Study, report: Report, *, augment: bool) -> Units:
 def cel_aipw(spec: Spec, report: Report) -> Estimate:
     """CEL on the augmented residual vector: Han (2013), eq. (3.4)."""
     study = monotone_study(spec, report)
-    units = _units(study, report, augment=True)
+    units = subjects_as_units(study, report, augment=True)
     formula = spec.design.formula
     values = {name: study.values[name] for name in formula.variables}
     return by_cel(spec, report, units, kernel_variables(formula, spec.table, values, study.seen.shape), "aipw")
 
 
 def aipw(spec: Spec, report: Report) -> Estimate:
-    return by_estimating_equation(spec, report, _units(monotone_study(spec, report), report, augment=True))
+    return by_estimating_equation(spec, report, subjects_as_units(monotone_study(spec, report), report, augment=True))
 
 
 def ipw(spec: Spec, report: Report) -> Estimate:
-    return by_estimating_equation(spec, report, _units(monotone_study(spec, report), report, augment=False))
+    return by_estimating_equation(spec, report, subjects_as_units(monotone_study(spec, report), report, augment=False))
 
 
 def available_rows(spec: Spec, report: Report) -> Estimate:

@@ -1,13 +1,17 @@
 """Long-format rows laid out as subjects by visits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mdlmiss._wording import counted, quoted
+from mdlmiss.errors import MdlmissError
+from mdlmiss.formula._columns import Table, labels_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._resources import require_memory
-from mdlmiss.numerics._types import Array, Mask, Matrix
+from mdlmiss.numerics._types import Array, Mask, Matrix, Rows
 
 SCHEDULE_ADVICE = "Pass the number of the scheduled visit as time=, and keep the actual times for the formula."
 
@@ -27,9 +31,21 @@ class Panel:
         wide[self.rows < 0] = np.nan
         return wide
 
+    def attrition(self, name: str) -> pd.DataFrame:
+        """Count, at each visit, those who had not left before it, those seen, and those never seen from it on."""
+        present = np.logical_or.accumulate(self.observed[:, ::-1], axis=1)[:, ::-1].sum(axis=0)
+        risk, seen = np.append(len(self.rows), present[:-1]), self.observed.sum(axis=0)
+        columns = {
+            "at risk": risk,
+            "seen": seen,
+            "left": risk - present,
+            "missing (%)": 100 * (1 - seen / len(self.rows)),
+        }
+        return pd.DataFrame(columns, index=self.visits.rename(name))
 
-def make_panel(spec: Spec, *, ordered: bool) -> Panel:
-    """Lay out the data. Visits at which no outcome was observed are left out."""
+
+def make_panel(spec: Spec, *, ordered: bool, complete: bool = False) -> Panel:
+    """Lay out the data. Visits at which no outcome was observed, or none in a `complete` row, are left out."""
     assert spec.groups is not None and spec.time is not None
     if ordered:
         spec.time.require_order()
@@ -40,7 +56,7 @@ def make_panel(spec: Spec, *, ordered: bool) -> Panel:
     )
     rows = np.full((len(spec.groups), len(spec.time)), -1)
     rows[spec.groups.codes, spec.time.codes] = np.arange(len(spec.y))
-    observed = (rows >= 0) & spec.observed[rows]
+    observed = (rows >= 0) & (spec.complete if complete else spec.observed)[rows]
     held = observed.any(axis=0)
     return Panel(rows[:, held], spec.groups.labels, spec.time.labels[held], observed[:, held])
 
@@ -69,3 +85,36 @@ def fill(wide: Matrix, *, additive: bool = False) -> Matrix:
 def is_baseline(wide: Matrix) -> bool:
     """Say whether a variable is constant within subjects."""
     return not (np.fmax.reduce(wide, axis=1) > np.fmin.reduce(wide, axis=1)).any()
+
+
+def design_at(spec: Spec, panel: Panel, values: Mapping[str, Matrix], needed: Mask) -> Array:
+    """Return the design at every subject's every visit, (N, K, p), with any row where it is not `needed`."""
+    columns = {}
+    for name in spec.design.formula.variables:
+        gaps = np.isnan(values[name]) & needed
+        if gaps.any():
+            raise MdlmissError(
+                f"The covariate '{name}' is unknown at missed visits of "
+                f"{counted(int(gaps.any(axis=1).sum()), 'subject')} "
+                f"({quoted(panel.subjects[gaps.any(axis=1)], 5)}), and cannot be filled in: it is neither "
+                "constant within subjects nor a function of the visit. Supply it in rows with a blank outcome, "
+                "use its baseline value, or use method='mi'."
+            )
+        columns[name] = spec.table[name].with_values(values[name][needed])
+    x = np.zeros((*needed.shape, len(spec.design.names)))
+    x[needed] = spec.design.encoder.apply(Table(columns, pd.RangeIndex(int(needed.sum()))))
+    x[~needed] = x[needed][0]
+    return x
+
+
+def of_subjects(spec: Spec, panel: Panel, name: str, role: str) -> tuple[Rows, pd.Index]:
+    """Number the subjects by a column that is constant within them, and return its levels too."""
+    wide = panel.wide(spec.table[name].values)
+    own = np.fmax.reduce(wide, axis=1)
+    if (unclear := ~(own == np.fmin.reduce(wide, axis=1))).any():
+        raise MdlmissError(
+            f"'{name}', used in {role}, is missing or changes between visits for the subjects "
+            f"{quoted(panel.subjects[unclear], 5)}. It must have one value for each."
+        )
+    values, codes = np.unique(own, return_inverse=True)
+    return codes, labels_of(spec.table, name, values)

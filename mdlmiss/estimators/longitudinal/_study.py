@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from mdlmiss._records import Report
 from mdlmiss._wording import counted, quoted
@@ -153,17 +152,7 @@ def monotone_study(spec: Spec, report: Report) -> Study:
     values = {name: panel.wide(column.values) for name, column in spec.table.columns.items()}
     for name in values.keys() - spec.outcome.variables:
         values[name] = fill(values[name], additive=name in model)
-    counts = seen.sum(axis=0)
-    risk = np.append(len(seen), counts[:-1])
     report.n_incomplete, report.n_groups = int((~seen).sum()), len(seen)
     report.n_outcomes = int(seen.sum())
-    report.attrition = report.tables["Attrition"] = pd.DataFrame(
-        {
-            "at risk": risk,
-            "seen": counts,
-            "left": risk - counts,
-            "missing (%)": 100 * (1 - counts / len(seen)),
-        },
-        index=panel.visits.rename(spec.time.name),
-    )
+    report.attrition = report.tables["Attrition"] = replace(panel, observed=seen).attrition(spec.time.name)
     return Study(spec, panel, seen, values)

@@ -25,10 +25,15 @@ _MOST_COEFFICIENTS = 300
 
 @dataclass(frozen=True)
 class Completed:
-    """Every variable's codes. `trace` has the mean and the spread of the draws, by sweep and incomplete variable."""
+    """Every variable's codes. `trace` has the mean and the spread of the draws, by sweep and incomplete variable.
+
+    A two-valued variable has the log `odds` with which it was drawn. `spare_seed` is for any further draws.
+    """
 
     codes: Codes
     trace: Array
+    odds: Mapping[int, Vector] = field(default_factory=dict)
+    spare_seed: int = 0
 
 
 @dataclass
@@ -84,7 +89,7 @@ class Chains:
                 state.store(target, self._seen[target])
                 trace.append(self._advance(state, step))
         trace += [self._advance(state, step) for step in (steps * sweeps)[len(trace) :]]
-        return Completed(state.codes, np.reshape(trace, (sweeps, len(steps), 2)))
+        return Completed(state.codes, np.reshape(trace, (sweeps, len(steps), 2)), state.odds, int(rng.integers(2**62)))
 
     def _weights(self, rng: np.random.Generator) -> Vector:
         """Draw weights whose variance exceeds 1 by enough to make up for the coefficients fitted."""
@@ -102,7 +107,8 @@ class Chains:
         step.draw(state)
         if table.variables[target].shared:
             assert table.clusters is not None
-            codes[gaps] = codes[table.heads[table.clusters[gaps]]]
+            for values in (codes, state.odds.get(target, codes)):
+                values[gaps] = values[table.heads[table.clusters[gaps]]]
         moments = state.store(target, gaps)
         if table.terms or table.clusters is not None:
             state.follow(target, gaps)

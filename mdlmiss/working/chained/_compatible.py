@@ -18,7 +18,7 @@ from mdlmiss.numerics._linalg import independent_columns
 from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.imputation._linear import combine
-from mdlmiss.numerics.imputation._loglinear import Loglinear, draw_classes
+from mdlmiss.numerics.imputation._loglinear import Loglinear
 from mdlmiss.working.chained._draws import multinomial
 from mdlmiss.working.chained._state import Regression, State
 from mdlmiss.working.chained._variables import Variable, quantiles, spikes
@@ -168,12 +168,12 @@ class Compatible:
             for units in np.array_split(members, -(-len(members) // _CHUNK)):
                 parts = self._weighed(state, fits, units, np.zeros((len(units), len(own))))
                 np.add.at(logits, places[state.table.clusters[units]], parts)
-            codes[self.wanting] = variable.candidates[draw_classes(logits, state.rng.random(len(logits)))]
+            state.draw(model.target, self.wanting, logits, variable.candidates)
             return
         for start in range(0, len(self.wanting), _CHUNK):
             units = self.wanting[start : start + _CHUNK]
             logits = self._weighed(state, fits, units, self.law.logits(own, tilts[units]))
-            codes[units] = variable.candidates[draw_classes(logits, state.rng.random(len(units)))]
+            state.draw(model.target, units, logits, variable.candidates)
 
     def _weighed(self, state: State, fits: Sequence[Likelihood], units: Rows, logits: Matrix) -> Matrix:
         for consequence, fit in zip(self.consequences, fits, strict=True):

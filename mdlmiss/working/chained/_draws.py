@@ -6,7 +6,7 @@ import numpy as np
 
 from mdlmiss.numerics._types import Rows
 from mdlmiss.numerics.imputation._linear import combine
-from mdlmiss.numerics.imputation._loglinear import Loglinear, draw_classes
+from mdlmiss.numerics.imputation._loglinear import Loglinear
 from mdlmiss.numerics.imputation._matching import match
 from mdlmiss.working.chained._state import Regression, State
 
@@ -58,8 +58,7 @@ class Classes:
         model = self.model
         self.fit(state)
         own, tilts = self.law.predictors(state.array, model.terms, state.params(model, self.law.size(len(model.terms))))
-        logits = self.law.logits(own, tilts[self.wanting])
-        state.codes[model.target][self.wanting] = draw_classes(logits, state.rng.random(len(self.wanting)))
+        state.draw(model.target, self.wanting, self.law.logits(own, tilts[self.wanting]))
 
 
 def multinomial(count: int) -> Loglinear:

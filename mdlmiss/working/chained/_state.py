@@ -6,6 +6,7 @@ import numpy as np
 
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.imputation._linear import combine, gram, regress, write
+from mdlmiss.numerics.imputation._loglinear import draw_classes
 from mdlmiss.working.chained._features import Features
 
 
@@ -32,6 +33,7 @@ class State:
             variable.codes.copy() if variable.n_missing else variable.codes for variable in self.table.variables
         ]
         self.waiting = set(self.table.order)
+        self.odds = {k: np.zeros(len(weights)) for k in self.waiting if len(self.table.variables[k].support) == 2}
         self._params: dict[Regression, Vector] = {}
 
     def continued(self, weights: Vector, rng: np.random.Generator) -> "State":
@@ -48,6 +50,13 @@ class State:
 
     def weights_in(self, model: Regression) -> Vector:
         return self.weights if model.focus is None else self.weights * model.focus
+
+    def draw(self, target: int, units: Rows, logits: Matrix, candidates: Rows | None = None) -> None:
+        """Draw some units' codes, and if there are two, note the log odds of the second."""
+        drawn = draw_classes(logits, self.rng.random(len(units)))
+        self.codes[target][units] = drawn if candidates is None else candidates[drawn]
+        if target in self.odds:
+            self.odds[target][units] = logits[:, 1] - logits[:, 0]
 
     def store(self, target: int, units: Rows) -> tuple[float, float]:
         """Bring a variable's own features up to date in some units, and return the moments of its first there."""
