@@ -1,6 +1,7 @@
 """The benchmark cases: for each, the data, our call, a peer's, and the target for their ratio."""
 
 import csv
+import os
 import shutil
 import subprocess
 import sys
@@ -237,6 +238,42 @@ def smcfcs(m, runs):
     return imputing("y ~ x0 * x1 + x2", m), partial(in_r, "smcfcs", "", call, runs=runs), "R smcfcs"
 
 
+def from_shared(name):
+    """A table that is not redistributed, from the folder "real" beside MDLMISS_DATA."""
+
+    def load():
+        path = Path(os.environ.get("MDLMISS_DATA", ".")).parent / "real" / f"{name}.csv"
+        return pd.read_csv(path) if path.exists() else None
+
+    return load
+
+
+def gls(formula, groups, time):
+    setup = f"d <- na.omit(d[unique(c(all.vars({formula}), '{groups}'))]); d$k <- as.integer(factor(d${time}))"
+    call = f"gls({formula}, d, corSymm(form = ~k | {groups}), varIdent(form = ~1 | k))"
+    return partial(in_r, "nlme", setup, call), "R nlme::gls"
+
+
+def repeated(formula, groups, time, **how):
+    return lambda data: mm.fit(formula, data, groups=groups, time=time, **how).summary()
+
+
+def six_visits(n):
+    def make():
+        rng = np.random.default_rng(0)
+        data = pd.DataFrame({"id": np.arange(n).repeat(6), "t": np.tile(np.arange(6), n)})
+        data["drug"], data["base"] = data.id % 2, rng.normal(size=n)[data.id]
+        data["y"] = data.base - 0.2 * data.drug * data.t + rng.normal(size=n)[data.id] + rng.normal(size=6 * n)
+        return data[(data.t < rng.integers(2, 14, n)[data.id]) & (rng.random(6 * n) > 0.05)]
+
+    return make
+
+
+FEV = ("FEV1 ~ RACE + SEX + ARMCD * AVISIT", "USUBJID", "AVISIT")
+DIA = ("CHANGE ~ 0 + factor(VISIT) + factor(VISIT):(BASVAL + drug)", "PATIENT", "VISIT")
+SIX = repeated("y ~ C(t) * (base + drug)", "id", "t", method="mmrm")
+
+
 def dropping(data):
     return smf().ols("y ~ " + " + ".join(data.columns[:-1]), data).fit().bse
 
@@ -288,6 +325,13 @@ CASES = {
     "compatible mi, m = 5, n = 100,000": Case(gaps_in(["x0"], 100_000), *smcfcs(5, 1), 0.1),
     "mi, m = 5, 100,000 x 10": Case(gaps_in(None, 100_000, 9), imputing("y ~ .", 5), dropping, "OLS"),
     "mi, m = 5, 1,000,000 x 10": Case(gaps_in(None, 1_000_000, 9), imputing("y ~ .", 5), dropping, "OLS"),
+    "mmrm, fev": Case(from_shared("fev"), repeated(*FEV, method="mmrm"), *gls(*FEV), 0.05),
+    "mmrm, jump to reference, dia": Case(
+        from_shared("dia"), repeated(*DIA, mechanism=mm.Reference("drug", 0)), *gls(*DIA), 3
+    ),
+    "mmrm, 100,000 x 6": Case(
+        six_visits(100_000), SIX, lambda data: SIX(data[data.id < 10_000]), "itself, 10,000 x 6", 12
+    ),
     "1,000 replicates, 2 workers": Case(lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5),
     "import": Case(
         lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1

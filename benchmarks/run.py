@@ -59,6 +59,8 @@ def measure(name):
     warnings.simplefilter("ignore")
     case = CASES[name]
     data = case.data()
+    if data is None and case.peer_name == "R nlme::gls":
+        return {"ours": float("nan"), "peak": 0.0, "peer": None}
     if data is not None:
         for function in (case.ours, case.peer) if "R " not in case.peer_name else (case.ours,):
             function(data.iloc[:20_000])

@@ -61,6 +61,7 @@ STUDIES = {
         ("che-4.5", 300, SMALL_COHORT),
     ],
     "survey": [("survey", 1500, None)],
+    "trial": [("trial-null", 40, None), ("trial-delta", 200, None), ("trial-jump", 200, None)],
     "imputation": [
         *((f"mi-{kind}{outcome}", 1000, None) for kind in ("square", "product") for outcome in ("", "-binary")),
         ("mi-panel", 500, None),

@@ -21,7 +21,17 @@ from mdlmiss.results._inference import critical_value
 from mdlmiss.results._results import Results
 from mdlmiss.studies._design import SimulationDesign
 
-_SOURCES = ("_han", "_longitudinal", "_sun", "_liang", "_che_mnar", "_che_two_phase", "_survey", "_imputation")
+_SOURCES = (
+    "_han",
+    "_longitudinal",
+    "_sun",
+    "_liang",
+    "_che_mnar",
+    "_che_two_phase",
+    "_survey",
+    "_imputation",
+    "_trial",
+)
 
 
 def simulation_designs() -> dict[str, SimulationDesign]:
