@@ -8,7 +8,7 @@ import numpy as np
 from mdlmiss._records import Estimate, Report
 from mdlmiss.estimators.sensitivity._shifts import Shifted, chosen, counts_of, on_scale
 from mdlmiss.estimators.trial._mmrm import fitted_model, influence_of
-from mdlmiss.estimators.trial._reference import jackknife
+from mdlmiss.estimators.trial._reference import jackknife_rows, reference_based
 from mdlmiss.estimators.trial._trial import make_trial
 from mdlmiss.formula._conditions import Condition
 from mdlmiss.formula._spec import Spec
@@ -40,13 +40,16 @@ def after_mmrm(spec: Spec, estimate: Estimate, conditions: Sequence[Condition | 
 
 
 def after_reference(spec: Spec, estimate: Estimate, conditions: Sequence[Condition | None]) -> Shifted:
-    found = jackknife(replace(spec.less_offset(), asked_cov_type=None), Report())
-    masks, x = chosen(conditions, found.trial.panel.rows, ~found.trial.seen), found.x
+    if estimate.influence is None:
+        estimate = reference_based(replace(spec.less_offset(), asked_cov_type=None), Report())
+    trial = make_trial(spec.less_offset())
+    masks, x = chosen(conditions, trial.panel.rows, ~trial.seen), trial.everywhere()
     grams, sums = x.swapaxes(1, 2) @ x, np.einsum("cnk,nkp->npc", masks, x)
     slopes = np.linalg.solve(grams.sum(axis=0), sums.sum(axis=0))
     without = np.linalg.solve(grams.sum(axis=0) - grams, sums.sum(axis=0) - sums)
 
     def refit(deltas: Vector) -> Estimate:
-        return replace(found, params=found.params + slopes @ deltas, without=found.without + without @ deltas).estimate
+        rows = estimate.influence + jackknife_rows(without @ deltas)
+        return replace(estimate, params=estimate.params + slopes @ deltas, cov=rows.T @ rows)
 
     return Shifted(refit, counts_of(masks), on_scale(spec.outcome_name, "identity"))

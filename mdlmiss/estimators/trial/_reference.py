@@ -16,7 +16,7 @@ from mdlmiss.estimators.trial._trial import Trial, make_trial
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import solve, whitener
 from mdlmiss.numerics._resources import one_thread
-from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
+from mdlmiss.numerics._types import Mask, Matrix, Vector
 from mdlmiss.numerics.repeated._patterns import Patterns, by_pattern, inverses
 from mdlmiss.numerics.repeated._reml import Reml, fit_reml
 
@@ -59,21 +59,9 @@ class _Assumption:
         return solve(signed.T @ x.reshape(signed.shape), signed.T @ self.completed(state).ravel())
 
 
-@dataclass(frozen=True)
-class Jackknife:
-    """The estimate, and that without each subject. `x` is the design at every visit."""
-
-    trial: Trial
-    x: Array
-    params: Vector
-    without: Matrix
-
-    @property
-    def estimate(self) -> Estimate:
-        count = len(self.without)
-        influence = (self.without.mean(axis=0) - self.without) * np.sqrt((count - 1) / count)
-        cov, subjects = influence.T @ influence, self.trial.panel.subjects
-        return Estimate(self.params, cov, True, self.trial.seen.size, influence, subjects, cov_type="jackknife")
+def jackknife_rows(without: Matrix) -> Matrix:
+    """Return rows whose squares add up to the jackknife's covariance, from the estimates without each subject."""
+    return (without.mean(axis=0) - without) * np.sqrt(1 - 1 / len(without))
 
 
 def _reference_arm(trial: Trial) -> tuple[Mask, float]:
@@ -111,7 +99,7 @@ def _require_no_lone_subject(trial: Trial) -> None:
         )
 
 
-def jackknife(spec: Spec, report: Report) -> Jackknife:
+def reference_based(spec: Spec, report: Report) -> Estimate:
     reference = spec.reference
     assert reference is not None
     trial = make_trial(spec, ordered=True)
@@ -134,16 +122,16 @@ def jackknife(spec: Spec, report: Report) -> Jackknife:
     )
     if between := int((~trial.seen & ~left).sum()):
         report.facts["Gaps between visits"] = f"{between:,}, filled as missing at random"
+    params = assumption.regression(state)
     if spec.asked_cov_type == "sandwich":  # a bootstrap replicate, which needs no errors
-        return Jackknife(trial, x, assumption.regression(state), np.zeros((len(x), x.shape[2])))
+        return Estimate(params, np.eye(len(params)), True, trial.seen.size)
     _require_no_lone_subject(trial)
     with one_thread():
         without = [
             assumption.regression(_deleted(trial, data.without(own, pattern), state.params, subject))
             for own, pattern, subject in zip(values, patterns, trial.panel.subjects, strict=True)
         ]
-    return Jackknife(trial, x, assumption.regression(state), np.array(without))
-
-
-def reference_based(spec: Spec, report: Report) -> Estimate:
-    return jackknife(spec, report).estimate
+    influence = jackknife_rows(np.array(without))
+    return Estimate(
+        params, influence.T @ influence, True, trial.seen.size, influence, trial.panel.subjects, cov_type="jackknife"
+    )

@@ -43,7 +43,7 @@ def _delta_design(fits: dict[str, dict[str, Any]], kept: float, text: str) -> Si
     description = (
         f"Not from a paper: the missing outcomes of the drug arm are {_DELTA} above {text}, and are shifted so."
     )
-    return SimulationDesign(partial(_trial, -1.0, 0), truth, shifted, 200, description)
+    return SimulationDesign(partial(_trial, -1.0, 0), truth, shifted, 200 if kept else 100, description)
 
 
 DESIGNS = {
