@@ -18,7 +18,7 @@ import mdlmiss as mm
 TABLES = Path(__file__).parent.parent / "docs" / "tables"
 
 SMALL_COHORT = ["sw est", "sw sat", "el4 sat", "el5 est", "el5 sat", "default", "default auxiliary"]
-# Each study is a design, a sample size, and the labels of its fits if not all are run.
+# Each study is a design, a sample size, and the labels of its fits if not all are run, and any replicates but 1,000.
 STUDIES = {
     "outcome": [
         ("han-2.1", 200, ["cel-aipw both", "cel-aipw missing", "cel-aipw impute", "cel full data", "cc", "default"]),
@@ -60,12 +60,18 @@ STUDIES = {
         ("che-4.3", 300, SMALL_COHORT),
         ("che-4.5", 300, SMALL_COHORT),
     ],
+    "ml": [
+        (f"che-{table}", n, ["ml est"])
+        for table, n in (("3.2", 1000), ("4.1", 2000), ("4.2", 2000), ("4.3", 300), ("4.4", 2000), ("4.5", 300))
+    ],
+    "variance": [("han-2.2-variance", 800, None, 500), ("han-song-wang-gel", 500, None, 500)],
     "survey": [("survey", 1500, None)],
-    "trial": [("trial-null", 40, None), ("trial-delta", 200, None), ("trial-jump", 200, None)],
+    "trial": [("trial-null", 40, None), ("trial-delta", 200, None), ("trial-jump", 100, None)],
     "imputation": [
-        *((f"mi-{kind}{outcome}", 1000, None) for kind in ("square", "product") for outcome in ("", "-binary")),
+        ("mi-square", 1000, None),
+        *((f"mi-{kind}", 1000, None, 500) for kind in ("square-binary", "product", "product-binary")),
         ("mi-panel", 500, None),
-        ("mi-clusters", 900, None),
+        ("mi-clusters", 900, None, 500),
     ],
 }
 
@@ -83,32 +89,38 @@ def kept(study, keep, name):
     return table
 
 
-def run(design, n, fits, keep):
-    return kept(lambda: mm.simulate(design, n=n, fits=fits, n_jobs=-1), keep, f"{design}-{n}")
+def run(keep, problem, design, n, fits, reps=1000):
+    return kept(lambda: mm.simulate(design, n=n, reps=reps, fits=fits, n_jobs=-1), keep, f"{problem}-{design}-{n}")
 
 
-def listed(values, scale):
-    """Give one whole number for each term, with "?" for a figure that the paper lacks."""
-    shown = ["?" if np.isnan(value) else str(round(scale * value)) for value in values]
-    return "" if values.isna().all() else ", ".join(shown)
+def figure(value):
+    return "" if np.isnan(value) else str(round(1000 * value))
 
 
-def section(design, n, fits, table):
-    rows = [
-        [
-            label,
-            *(listed(part[column], 1000) for column in ("bias", "published_bias", "sd", "published_sd")),
-            f"{100 * part.coverage.min():.1f} to {100 * part.coverage.max():.1f}",
-            ", ".join(f"{k} {name.replace('_', ' ')}" for name in ("failed", "fell_back") if (k := part[name].iloc[0])),
-        ]
-        for label, part in table.groupby(level=0, sort=False)
-    ]
-    command = shlex.join(["mdlmiss", "simulate", design, "--n", str(n), *(["--fits", *fits] if fits else [])])
-    terms = ", ".join(f"``{term}``" for term in table.index.get_level_values(1).unique())
-    header = ["Fit", "Bias", "Paper", "SD", "Paper", "Coverage (%)", "Replicates"]
-    body = tabulate(rows, header, tablefmt="rst", disable_numparse=True)
-    description = mm.simulation_designs()[design].description
-    return f".. rubric:: {design}, n = {n:,}\n\n{description}\nTerms: {terms}.\n\n``{command}``\n\n{body}\n"
+def section(table, design, n, fits, reps=1000):
+    rows, last = [], None
+    for (label, term), row in table.iterrows():
+        lost = ", ".join(f"{k:.0f} {name.replace('_', ' ')}" for name in ("failed", "fell_back") if (k := row[name]))
+        figures = map(figure, row[["bias", "published_bias", "sd", "published_sd"]])
+        rows.append(
+            [
+                label if label != last else "\\",
+                f"``{term}``",
+                *figures,
+                f"{100 * row.coverage:.1f}",
+                lost * (label != last),
+            ]
+        )
+        last = label
+    command = shlex.join(
+        ["mdlmiss", "simulate", design, "--n", str(n), "--reps", str(reps), *(["--fits", *fits] if fits else [])]
+    )
+    header = ["Fit", "Term", "Bias", "Paper's bias", "SD", "Paper's SD", "Coverage (%)", "Replicates"]
+    shown = pd.DataFrame(rows, columns=header)
+    body = tabulate(shown.loc[:, shown.any()], "keys", "rst", disable_numparse=True, showindex=False)
+    return (
+        f".. rubric:: {design}, n = {n:,}\n\n{mm.simulation_designs()[design].description}\n\n``{command}``\n\n{body}\n"
+    )
 
 
 def main():
@@ -117,7 +129,7 @@ def main():
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
     for problem in arguments.problems or STUDIES:
-        sections = [section(*study, run(*study, arguments.keep)) for study in STUDIES[problem]]
+        sections = [section(run(arguments.keep, problem, *study), *study) for study in STUDIES[problem]]
         (TABLES / f"{problem}.txt").write_text("\n".join(sections), encoding="utf-8")
 
 
