@@ -18,6 +18,7 @@ WORKING_TITLES = {
     "impute": "Imputation model",
     "selection": "Selection model",
     "auxiliary": "Auxiliary model",
+    "working_variance": "Working variance",
 }
 
 
@@ -195,7 +196,7 @@ class Report:
     number of rows that each of the data's stands for, if the method weights or selects among the complete ones.
     `fallback` names the method used in place of the one asked for. `choice` says why a default is what it is, and
     `tried` holds the fit that it set aside. A method that trusts the model leaves a `doubt`, to ask what speaks
-    against it.
+    against it. With `ratio_intervals`, the summary shows those of the likelihood ratio too.
     """
 
     facts: dict[str, str] = field(default_factory=dict)
@@ -217,6 +218,7 @@ class Report:
     doubt: Callable[[], str | None] | None = None
     tried: "tuple[Estimate, Report] | None" = None
     assumption: str | None = None
+    ratio_intervals: bool = False
 
     def warn(self, text: str, kind: Concern = Concern.OTHER) -> None:
         self.warnings.append(Caution(text, kind))

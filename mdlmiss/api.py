@@ -131,6 +131,7 @@ def fit(
             visit_order=visit_order,
             dayfirst=dayfirst,
             mechanism=mechanism,
+            working_variance=options.get("working_variance"),
             covariance_by=options.get("covariance_by"),
             family=family,
             weights=weights,

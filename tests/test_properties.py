@@ -17,6 +17,8 @@ import mdlmiss as mm
 from tests.problems import EXAMPLES, METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdlmiss.MdlmissWarning")
+# rlsr tunes itself to each coefficient, the intercept included, so it depends a little on the coding.
+INVARIANT = [pair for pair in METHODS if pair[1] != "rlsr"]
 every_method = pytest.mark.parametrize(("name", "method"), METHODS)
 quick = settings(max_examples=3, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -64,7 +66,7 @@ def test_the_units_of_a_covariate_change_only_its_coefficient(name, method, seed
     assert_same(found, expected, np.where(expected.params.index == example.covariate, factor, 1.0))
 
 
-@every_method
+@pytest.mark.parametrize(("name", "method"), INVARIANT)
 def test_a_distant_origin_changes_no_slope_or_is_refused(name, method):
     example = EXAMPLES[name]
     data = example.data()
@@ -77,7 +79,7 @@ def test_a_distant_origin_changes_no_slope_or_is_refused(name, method):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [pair for pair in METHODS if pair[0] in ("outcome", "covariate", "partial")]
+    ("name", "method"), [pair for pair in INVARIANT if pair[0] in ("outcome", "covariate", "partial")]
 )
 def test_a_level_with_no_gaps_gives_one_fit_in_either_coding(name, method):
     example = EXAMPLES[name]

@@ -88,14 +88,23 @@ class Analysis:
         """Return one method's analysis, with the choices that were made from the data fixed, and sandwich errors."""
         foreign = set(self.method.option_names) - set(self.problem.methods[method].option_names)
         kept = {name: value for name, value in self.spec.options.items() if name not in foreign}
+        variance = self.spec.working_variance if kept.get("working_variance") is not None else None
         return Analysis(
-            replace(self.spec, options=kept | dict(options), asked_cov_type="sandwich", source=None),
+            replace(
+                self.spec,
+                working_variance=variance,
+                options=kept | dict(options),
+                asked_cov_type="sandwich",
+                source=None,
+            ),
             self.problem,
             method,
         )
 
     def counterpart(self) -> "Analysis":
-        return self.settled(self.method.counterpart, {})
+        """Return the method that does not trust the model: another, or the same without its working variance."""
+        other = self.settled(self.method.counterpart or self.name, {})
+        return replace(other, spec=replace(other.spec, working_variance=None))
 
 
 def warn_if_few_rows_decide(spec: Spec, report: Report) -> None:

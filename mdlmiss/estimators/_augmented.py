@@ -39,7 +39,7 @@ PAPER_COV_TYPES = ("doubly-robust", "missing-model", "outcome-model", "efficient
 class Units:
     """N rows or subjects with K outcomes each: `rows` holds a unit's K rows in turn, and `labels` name the units.
 
-    The rows' weights are those of sampling alone.
+    The rows' weights are those of sampling alone. `trials` are divided by any working variance.
     """
 
     rows: Regressors

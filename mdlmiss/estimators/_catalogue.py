@@ -19,6 +19,7 @@ def _only_weighting_can(spec: Spec) -> bool:
 _MISSING = ("missing", "surrogate")
 _BOTH = (*_MISSING, "impute")
 _LINK = (options.MISSING_LINK,)
+_WITH_VARIANCE = (*_LINK, options.WORKING_VARIANCE)
 _CEL = (options.CEL_BANDWIDTH, options.EXACT, options.ADAPTIVE)
 _HAN = ("doubly-robust", "missing-model", "outcome-model", "efficient")
 _HSW = ("efficient", "information")
@@ -48,7 +49,6 @@ _CC = Method(
     complete_rows=True,
     takes=_ALL,
 )
-_WEIGHTED = Method("_regression:inverse_weighted", _IPW, _WEIGHTS, _MISSING, _LINK, takes=_ALL)
 _MI = Method(
     "imputation._method:multiple_imputation",
     "multiple imputation by chained equations",
@@ -92,24 +92,36 @@ OUTCOME = Problem(
                 ("missing-model",),
                 counterpart="ipw",
             ),
-            "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _LINK, takes=_ALL),
-            "ipw": _WEIGHTED,
+            "aipw": Method("outcome._methods:aipw", _AIPW, _EITHER, _BOTH, _WITH_VARIANCE, takes=_ALL),
+            "ipw": Method("outcome._methods:ipw", _IPW, _WEIGHTS, _MISSING, _WITH_VARIANCE, takes=_ALL),
             "han": Method(
-                "outcome._comparators:han", "AIPW with a projected augmentation (Han 2012)", _EITHER, _BOTH, _LINK
+                "outcome._comparators:han",
+                "AIPW with a projected augmentation (Han 2012)",
+                _EITHER,
+                _BOTH,
+                _WITH_VARIANCE,
             ),
             "clq": Method(
                 "outcome._comparators:clq",
                 "calibrated weights (Chen, Leung and Qin 2008)",
                 _WEIGHTS,
                 _BOTH,
-                _LINK,
+                _WITH_VARIANCE,
             ),
             "qzl": Method(
                 "outcome._comparators:qzl",
                 "empirical likelihood (Qin, Zhang and Leung 2009)",
                 _WEIGHTS,
                 _BOTH,
-                _LINK,
+                _WITH_VARIANCE,
+            ),
+            "rlsr": Method(
+                "outcome._rlsr:rlsr",
+                "regression of predictions, after Rotnitzky, Lei, Sued and Robins (2012)",
+                _EITHER,
+                _BOTH,
+                _WITH_VARIANCE,
+                families=(*_GLM, "poisson, log link"),
             ),
             "mi": _MI,
             "cc": _CC,
@@ -233,6 +245,15 @@ UNBALANCED = Problem(
             complete_rows=True,
             takes=_ALL,
         ),
+        "gel": Method(
+            "longitudinal._gel:gel",
+            "empirical likelihood on estimating equations with a modelled variance",
+            _MCAR,
+            (),
+            (options.CORRELATION, options.WORKING_VARIANCE),
+            counterpart="gee",
+            complete_rows=True,
+        ),
         "cc": _AVAILABLE,
     },
     absence=Absence.BY_CHANCE,
@@ -242,6 +263,17 @@ CLUSTERED = Problem("Clustered rows", {"gee": replace(UNBALANCED.methods["gee"],
 
 _INDEX = (options.INDEX, options.BANDWIDTH)
 _ON_INDEX = "the covariate depends on the always-observed variables through one index."
+_ML = Method(
+    "two_phase._ml:ml",
+    "semiparametric maximum likelihood",
+    "The covariate is missing at random given the outcome and the other variables, and the outcome has the model's "
+    "distribution given all of those.",
+    ("surrogate",),
+    cov_types=("nonrobust",),
+    families=_GLM,
+    counterpart="aipw",
+    trusts="mean and distribution",
+)
 COVARIATE = Problem(
     "Covariate missing at random",
     {
@@ -281,6 +313,7 @@ COVARIATE = Problem(
             (options.MISSING_LINK_OR_KERNEL, options.BANDWIDTH),
             takes=_ALL,
         ),
+        "ml": _ML,
         "mi": _MI,
         "cc": _CC,
     },
@@ -392,6 +425,7 @@ TWO_PHASE = Problem(
         "el3": _two_phase("el3", "empirical likelihood with the selection and auxiliary scores", "auxiliary"),
         "el4": _two_phase("el4", "empirical likelihood with every score", "auxiliary"),
         "el5": _two_phase("el5", "empirical likelihood with the Scott-Wild and auxiliary scores", "auxiliary"),
+        "ml": replace(_ML, uses=("selection", "surrogate"), counterpart="raking"),
         "raking": Method(
             "two_phase._raking:raking",
             "weights calibrated to phase 1 (Breslow et al. 2009)",

@@ -21,7 +21,7 @@ _GAIN, _LOSS = 0.9, 1.1
 
 def decide(analysis: Analysis) -> tuple[Estimate, Report]:
     """Run an analysis. A default may give way to its counterpart, and a named method is checked against it."""
-    if not analysis.method.counterpart:
+    if not analysis.method.counterpart and analysis.spec.working_variance is None:
         return analysis.run()
     return _by_rule(analysis) if analysis.contested else _checked(analysis)
 
@@ -41,12 +41,13 @@ def _checked(analysis: Analysis) -> tuple[Estimate, Report]:
     if isinstance(other, MdlmissError) or not other[0].converged:
         return estimate, report
     found, name = agreement(estimate, other[0]), other[1].fallback or analysis.method.counterpart
+    name = f"'{name}'" if name else "the fit without a working variance"
     if found.pvalue < WARNS_BELOW:  # with few degrees of freedom the test is too quick: safe in a choice, but no alarm
         found = replace(found, df=least_df(other[0]))
     if found.pvalue < WARNS_BELOW:
         report.warn(
-            f"'{analysis.name}' disagrees with '{name}' ({_evidence(analysis, found)}), so the model's "
-            f"{analysis.method.trusts} may be wrong. If so, only '{name}' estimates the regression that the complete "
+            f"'{analysis.name}' disagrees with {name} ({_evidence(analysis, found)}), so the model's "
+            f"{analysis.method.trusts} may be wrong. If so, only {name} estimates the regression that the complete "
             "table would have given. Use it, or revise the model."
         )
     return estimate, report

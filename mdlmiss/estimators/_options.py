@@ -106,3 +106,6 @@ STRUCTURE = _one_of(
     "covariance", "The structure of the visits' covariance", "unstructured", "toeplitz", "ar1", "exchangeable"
 )
 COVARIANCE_BY = Option("covariance_by", "The column, usually the arm, whose levels each have their own covariance")
+WORKING_VARIANCE = Option(
+    "working_variance", "A formula for the log of the outcome's variance, such as '~ x', or a column of known variances"
+)

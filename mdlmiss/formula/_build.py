@@ -47,6 +47,7 @@ def build_spec(
     dayfirst: bool | None = None,
     mechanism: str | Reference | None = None,
     covariance_by: Any = None,
+    working_variance: Any = None,
     family: Any = GAUSSIAN_UNLESS_BINARY,
     weights: Any = None,
     offset: Any = None,
@@ -96,6 +97,11 @@ def build_spec(
     missing = read(None if drop else missing, "missing=", Known)
     selection = read(selection, "selection=", Strata)
     formulas = [read(surrogate, "surrogate="), read(impute, "impute="), read(auxiliary, "auxiliary=")]
+    if isinstance(working_variance, str) and "~" in working_variance:
+        working_variance = read(working_variance, "working_variance=")
+    elif working_variance is not None:
+        working_variance = source.name_of(working_variance, "working_variance=")
+        roles.setdefault(working_variance, "working_variance=")
     offsets = {role: one for role, one in offsets.items() if one.variables}
     roles |= {name: one.name for one in offsets.values() for name in one.variables if name not in roles}
     for role, name in {"Reference()": reference and reference.column, "covariance_by=": covariance_by}.items():
@@ -120,6 +126,7 @@ def build_spec(
         design=design,
         unlearnt=unlearnt,
         reference=reference,
+        working_variance=working_variance,
         source=frozen,
         smooth=None if smooth is None else build_design(smooth, table),
         family=family,

@@ -72,6 +72,7 @@ class Spec:
     trials: Vector | float = 1.0
     unlearnt: str = ""
     reference: Reference | None = None
+    working_variance: Formula | str | None = None
     source: Source | None = None
     asked_cov_type: str | None = None
     chosen: bool = False

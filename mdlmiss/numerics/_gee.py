@@ -189,13 +189,17 @@ def unstructured(visits: Visits, pearson: Vector, count: int) -> Correlation:
 
 @dataclass(frozen=True)
 class Gee:
-    """`influence` has a row for each subject, and `design` is the whitened derivative of the means, unweighted."""
+    """`influence` has a row for each subject, and `design` is the whitened derivative of the means, unweighted.
+
+    `scores` gives the subjects' equations at other coefficients, with the correlation as fitted.
+    """
 
     params: Vector
     influence: Matrix
     design: Matrix
     correlation: Array
     converged: bool
+    scores: Callable[[Vector], Matrix]
 
 
 def fit_gee(rows: Regressors, y: Vector, family: Family, visits: Visits, estimator: Estimator, start: Vector) -> Gee:
@@ -205,21 +209,24 @@ def fit_gee(rows: Regressors, y: Vector, family: Family, visits: Visits, estimat
     """
     x, shared = rows.x, visits.weights[visits.subjects]
 
-    def whitened(params: Vector) -> tuple[Matrix, Matrix, Array]:
+    def whitened(params: Vector, held: Correlation | None = None) -> tuple[Matrix, Matrix, Correlation]:
         eta = rows.predictor(params)
         mean = family.link.mean(eta)
         deviation = np.sqrt(family.variance(mean) * shared / np.maximum(rows.weight, 1e-100))
         pearson = (y - mean) / deviation
         finite = np.isfinite(pearson).all()  # if not, the line search will step back
-        correlation = (estimator if finite else independence)(visits, pearson, len(params))
+        correlation = held or (estimator if finite else independence)(visits, pearson, len(params))
         design = correlation.whiten(x * (family.link.slope(eta) / deviation)[:, None])
         scores = sum_by(design * correlation.whiten(pearson[:, None]), visits.subjects) * visits.weights[:, None]
-        return scores, design, correlation.value
+        return scores, design, correlation
 
     def equations(params: Vector) -> tuple[Matrix, Matrix]:
         scores, design, _ = whitened(params)
         return scores, -weighted_gram(design, shared)
 
     root = find_root(equations, start, monotone=False)
-    scores, design, value = whitened(root.params)
-    return Gee(root.params, influence_rows(weighted_gram(design, shared), scores), design, value, root.converged)
+    scores, design, correlation = whitened(root.params)
+    influence = influence_rows(weighted_gram(design, shared), scores)
+    return Gee(
+        root.params, influence, design, correlation.value, root.converged, lambda at: whitened(at, correlation)[0]
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
-from mdlmiss._records import Likelihood
+from mdlmiss._records import Estimate, Likelihood
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._linalg import independent_columns, solve
 from mdlmiss.numerics._types import Array, Matrix, Vector
@@ -174,7 +174,13 @@ def wald_statistic(gap: Vector, cov: Matrix) -> float:
     return float(gap @ solve(cov, gap))
 
 
-def profile_interval(likelihood: Likelihood, params: Vector, errors: Vector, k: int, alpha: float) -> list[float]:
+def profile_intervals(estimate: Estimate, alpha: float) -> Matrix:
+    assert estimate.likelihood is not None
+    params, errors = estimate.params, np.sqrt(np.diag(estimate.cov))
+    return np.array([_profile_interval(estimate.likelihood, params, errors, k, alpha) for k in range(len(params))])
+
+
+def _profile_interval(likelihood: Likelihood, params: Vector, errors: Vector, k: int, alpha: float) -> list[float]:
     """Return where the likelihood ratio for coefficient k crosses its critical value; infinite if it never does."""
     from scipy.optimize import brentq
 

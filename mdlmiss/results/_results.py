@@ -50,7 +50,7 @@ class Results(Fit):
 
     @property
     def working_models(self) -> Mapping[str, WorkingModel]:
-        """The fitted working models, under "missing", "impute", "selection" or "auxiliary"."""
+        """The fitted working models, under "missing", "impute", "selection", "auxiliary" or "working_variance"."""
         own = self._report.working
         models = own + [model for model in self._first[1].working if model.key not in {other.key for other in own}]
         return MappingProxyType({m.key: WorkingModel([o for o in models if o.key == m.key]) for m in models})
@@ -90,11 +90,8 @@ class Results(Fit):
         if method == "percentile":
             ends = self._percentiles(alpha)
         elif method == "profile":
-            likelihood = self._likelihood(ratios=True)
-            params, errors = self._first[0].params, np.sqrt(np.diag(self._first[0].cov))
-            ends = np.array(
-                [inference.profile_interval(likelihood, params, errors, k, alpha) for k in range(len(params))]
-            )
+            self._likelihood(ratios=True)
+            ends = inference.profile_intervals(self._first[0], alpha)
         elif method != "wald":
             raise MdlmissError(f"method={method!r} is not known. Use 'wald', 'percentile' or 'profile'.")
         return pd.DataFrame(ends, index=list(self._names))

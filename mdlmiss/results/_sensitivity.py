@@ -13,7 +13,6 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss._warn import ONE_AT_A_TIME, warn
 from mdlmiss._wording import counted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators._small_sample import with_errors
 from mdlmiss.formula._conditions import read_condition
 from mdlmiss.formula._constraints import linear_hypothesis
 from mdlmiss.numerics._types import Matrix, Vector
@@ -167,7 +166,7 @@ def sensitivity(
         kind = "sandwich"
     analysis = replace(analysis, spec=replace(analysis.spec, asked_cov_type=kind))
     if results.cov_type == "bootstrap":
-        estimate = with_errors(analysis.run()[0], Report(), kind)[0]
+        estimate = analysis.run()[0]
     more = {"variable": variable} if method.imputes else {}
     shifted = method.shifter(
         analysis.spec if method.imputes else analysis.with_variance(Report()), estimate, conditions, **more

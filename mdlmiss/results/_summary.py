@@ -9,7 +9,7 @@ from mdlmiss.estimators._method import Absence
 from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._fit import Fit
-from mdlmiss.results._inference import coefficient_table, overidentification
+from mdlmiss.results._inference import coefficient_table, overidentification, profile_intervals
 
 _ERRORS = {
     "sandwich": "sandwich",
@@ -38,6 +38,8 @@ def summarise(results: Fit, alpha: float) -> Summary:
         if report.choice:
             facts["Choice"] = report.choice
         facts["Valid if"] = report.assumption or method.assumption
+        if spec.working_variance is not None and not method.counterpart:
+            facts["Valid if"] += " With a working variance, the regression mean must be right too."
         if spec.sampling is not None:
             facts["Valid if"] += " The sampling weights make the rows stand for the population."
         if spec.simulated:
@@ -59,6 +61,8 @@ def summarise(results: Fit, alpha: float) -> Summary:
     )
     if results._bootstrap is not None:
         table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results._percentiles(alpha)
+    if report.ratio_intervals and results.converged:
+        table[[f"LR {alpha / 2:g}", f"LR {1 - alpha / 2:g}"]] = profile_intervals(results._estimate, alpha)
     below = [] if results.sigma is None else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]

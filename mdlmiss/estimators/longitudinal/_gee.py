@@ -89,6 +89,10 @@ def _varies_within_subjects(spec: Spec) -> Mask:
 
 
 def _fit(spec: Spec, report: Report, name: str) -> Estimate:
+    return with_correlation(spec, report, name)[0]
+
+
+def with_correlation(spec: Spec, report: Report, name: str) -> tuple[Estimate, _gee.Gee]:
     whole, spec = spec, complete_rows(spec, report)
     assert spec.groups is not None and spec.time is not None
     if np.bincount(spec.groups.codes).max() == 1:
@@ -119,7 +123,7 @@ def _fit(spec: Spec, report: Report, name: str) -> Estimate:
     psus = spec.cluster_psus
     cov = sandwich(fit.influence, psus)
     estimate = Estimate(fit.params, cov, converged, len(y), fit.influence, spec.groups.labels, clusters=psus)
-    return replace(estimate, leverage=Leverage(fit.design, visits.weights[codes], units=codes, power=1.0))
+    return replace(estimate, leverage=Leverage(fit.design, visits.weights[codes], units=codes, power=1.0)), fit
 
 
 def _places_in_time(spec: Spec, report: Report) -> Rows:

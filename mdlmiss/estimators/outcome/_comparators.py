@@ -1,6 +1,7 @@
 """The comparators of Han (2013), section 2.1.
 
-With U = x (y - mu) and its prediction s = x (h - mu), each combines R U / pi and (R - pi) s / pi.
+With U = x (y - mu) and its prediction s = x (h - mu), each combines R U / pi and (R - pi) s / pi. A working
+variance divides x.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from mdlmiss.estimators.outcome._methods import rows_as_units
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._regressors import as_column
 from mdlmiss.numerics._system import Index, Outputs, Part, System, scalar_index
 from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.working._blocks import Eqs, Params
@@ -37,6 +39,8 @@ class _Setting:
     def __init__(self, spec: Spec, report: Report) -> None:
         self.spec, self.x, self.seen = spec, spec.design.matrix, spec.observed.astype(float)
         units = rows_as_units(spec, report, augment=True)
+        self.precisions = units.trials
+        self.instruments = self.x * as_column(units.trials)
         self.pilot = by_estimating_equation(spec, report, units)
         self.probability = units.augmentation.retention.stages[0]
         self.weights = self.probability.weights
@@ -86,7 +90,7 @@ class _Setting:
         return System([*self.parts, part], {**self.values, **values}, len(self.x), self.spec.clusters)
 
     def times_x(self, factor: Vector) -> Matrix:
-        return self.x * factor[:, None]
+        return self.instruments * factor[:, None]
 
 
 def qzl(spec: Spec, report: Report) -> Estimate:
@@ -114,7 +118,7 @@ def clq(spec: Spec, report: Report) -> Estimate:
     if at.trivial:
         return at.pilot
     at.values[Params.MODEL] = first = fit_glm(
-        spec.regressors.weighted(at.weights), at.y, spec.family, spec.observed
+        spec.regressors.weighted(at.weights * at.precisions), at.y, spec.family, spec.observed
     ).params
     start = at.times_x(at.at_start().predicted)
 
@@ -162,7 +166,7 @@ def han(spec: Spec, report: Report) -> Estimate:
     at = _Setting(spec, report)
     if at.trivial:
         return at.pilot
-    x, count, t = at.x, at.x.shape[1], at.at_start()
+    x, count, t = at.instruments, at.x.shape[1], at.at_start()
     weights = at.seen * ~at.certain * (1 - t.prob) / t.prob**2
     # Rows that are certain to be observed have no augmentation, and a column may vary among those alone.
     basis = x[:, full_rank_columns(x * (np.sqrt(weights) * t.predicted)[:, None])]

@@ -6,8 +6,9 @@ from mdlmiss._records import Estimate, Report
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._augmented import Units, by_cel, by_estimating_equation
 from mdlmiss.estimators._cel import row_variables
-from mdlmiss.estimators._regression import complete_rows
+from mdlmiss.estimators._regression import complete_rows, inverse_weighted
 from mdlmiss.estimators._working_models import observation_model, outcome_model_design, record_glm
+from mdlmiss.estimators._working_variance import row_precisions
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._regressors import as_column
 from mdlmiss.working._augmentation import Augmentation, Retention, fit_sequential
@@ -30,7 +31,7 @@ def rows_as_units(spec: Spec, report: Report, *, augment: bool, probability: Pro
             {0: design.regressors}, y, observed[:, None], spec.family, as_column(design.offset), as_column(spec.trials)
         )
         record_glm(report, "impute", design, predictions.models[0, 0], spec.independent)
-    trials = np.nan_to_num(spec.trials)
+    trials = np.nan_to_num(spec.trials) * row_precisions(spec, report, probability.weights)
     augmentation = Augmentation(y, Retention(observed[:, None], [probability]), predictions)
     return Units(spec.design.regressors, trials, augmentation, spec.table.index, spec.independent)
 
@@ -51,6 +52,12 @@ def cel_ipw(spec: Spec, report: Report) -> Estimate:
 
 def aipw(spec: Spec, report: Report) -> Estimate:
     return by_estimating_equation(spec, report, rows_as_units(spec, report, augment=True))
+
+
+def ipw(spec: Spec, report: Report) -> Estimate:
+    if spec.working_variance is None:
+        return inverse_weighted(spec, report)
+    return by_estimating_equation(spec, report, rows_as_units(spec, report, augment=False))
 
 
 def cel(spec: Spec, report: Report) -> Estimate:

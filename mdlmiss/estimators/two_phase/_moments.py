@@ -81,14 +81,14 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
     rows, y = spec.regressors.take(selected), spec.y[selected]
     pilot = fit_glm(rows.weighted(1 / np.maximum(selection.prob[selected], 1e-4)), y, spec.family)
     check_glm(report, pilot, "the model")
-    spread = _log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
+    spread = log_sigma(y - pilot.mean, pilot.weights, spec) if spec.family.linear else []
     values = {Params.MODEL: np.append(pilot.params, spread), Params.SELECTION: selection.alpha}
     parts, a = [selection.phase_one], None
     if auxiliary and (not (selection.prob == 1).all() or options.AUXILIARY_PARAMS.given(spec)):
         a, values[Params.AUXILIARY] = auxiliary_model(spec, report, selection)
         normal = spec.family.linear and selection.has_zeros
         values[Params.AUXILIARY_SPREAD] = np.array(
-            _log_sigma(spec.y - a @ values[Params.AUXILIARY], None, spec) if normal else []
+            log_sigma(spec.y - a @ values[Params.AUXILIARY], None, spec) if normal else []
         )
         if normal and selected.all():
             raise MdlmissError(
@@ -107,7 +107,7 @@ def setting(spec: Spec, report: Report, *, known: KnownUse, auxiliary: bool = Fa
     return Setting(spec, report, system, selection, pilot.separated)
 
 
-def _log_sigma(residuals: Vector, weights: Vector | None, spec: Spec) -> list[float]:
+def log_sigma(residuals: Vector, weights: Vector | None, spec: Spec) -> list[float]:
     sigma = np.sqrt(np.average(residuals**2, weights=weights))
     if sigma < 1e-9 * spec.y.std():
         raise MdlmissError(

@@ -65,7 +65,7 @@ def _fits(family: str, methods: Sequence[str], designs: Mapping[str, Any]) -> di
         )
         for method in methods
         for label, design in designs.items()
-        if label != "known" or method in ("cml", "el", "el2")
+        if (label != "known" or method in ("cml", "el", "el2")) and (label == "est" or method != "ml")
     }
 
 
@@ -81,7 +81,7 @@ def _design(
 
 
 _CUTS = [-0.44, 2.45]
-_THREE, _FOUR = ["cml", "sw", "el", "pseudo-el"], ["cml", "sw", "el2", "el3", "el4", "el5"]
+_THREE, _FOUR = ["cml", "sw", "el", "pseudo-el"], ["cml", "sw", "el2", "el3", "el4", "el5", "ml"]
 _BINARY = {"est": "~ y", "sat1": "~ y * v", "sat2": "~ y * x"}
 
 
@@ -124,7 +124,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         _tails,
         1000,
         [0, 0.5, 0.5, 1],
-        _fits("gaussian", _THREE, _strata([-0.05, 0.9], [0.2, 0, 0.3])),
+        _fits("gaussian", [*_THREE, "ml"], _strata([-0.05, 0.9], [0.2, 0, 0.3])),
         """
         cml known: .007 .505 .496 .991 / .118 .075 .087 .049
         cml est: .006 .506 .497 .992 / .106 .075 .087 .049
@@ -133,6 +133,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el sat: .004 .506 .500 .992 / .088 .076 .068 .049
         sw est: .006 .506 .497 .992 / .103 .075 .087 .049
         sw sat: .002 .507 .501 .993 / .085 .074 .067 .048
+        ml est: .002 .505 .497 1.004 / .075 .064 .058 .034
         """,
     ),
     "4.1": (
@@ -150,6 +151,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el3 sat: -4.0683 1.0411 1.0292 / .3850 .3368 .2049
         el5 est: -4.0763 1.0562 1.0305 / .3829 .3181 .2048
         el5 sat: -4.1600 1.0323 1.0621 / .4031 .3242 .2153
+        ml est: -4.0700 1.0485 1.0278 / .3688 .3158 .1977
         """,
     ),
     "4.2": (
@@ -169,6 +171,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el4 sat: .001 1.001 .998 1.996 / .096 .079 .072 .046
         el5 est: .001 1.001 .998 1.996 / .095 .080 .071 .047
         el5 sat: 0 1.001 .999 1.997 / .095 .078 .071 .046
+        ml est: 0 1.001 .999 2 / .095 .080 .072 .043
         """,
     ),
     "4.3": (
@@ -188,6 +191,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el4 sat: .019 1.020 .984 1.968 / .250 .212 .186 .129
         el5 est: .021 1.032 .985 1.981 / .247 .214 .183 .130
         el5 sat: .014 1.036 .991 1.989 / .253 .213 .187 .130
+        ml est: .017 .989 1.025 1.981 / .255 .204 .202 .111
         """,
     ),
     "4.4": (
@@ -207,6 +211,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el4 sat: .001 1.001 .998 1.996 / .098 .085 .073 .053
         el5 est: .002 1 .997 1.996 / .097 .088 .073 .057
         el5 sat: .002 1.001 .997 1.996 / .097 .084 .073 .053
+        ml est: .001 1.002 .998 1.998 / .097 .079 .073 .043
         """,
     ),
     "4.5": (
@@ -226,6 +231,7 @@ _ALL: dict[str, tuple[Callable[..., pd.DataFrame], int, Sequence[float], Any, st
         el4 sat: .005 1.035 .996 1.965 / .250 .229 .191 .156
         el5 est: .007 1.036 .996 1.975 / .244 .233 .189 .161
         el5 sat: .006 1.038 .996 1.978 / .248 .225 .191 .151
+        ml est: .007 1.030 .996 1.977 / .240 .214 .187 .111
         """,
     ),
     "B.1": (

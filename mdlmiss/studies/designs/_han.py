@@ -18,6 +18,7 @@ def _generate(rng: np.random.Generator, n: int, *, wide: bool = False) -> pd.Dat
     y = 1 + s + 0.6 * x1 + 2 * x2 + 0.5 * (x3 + x4) + rng.normal(size=n) * np.exp(log_variance / 2)
     seen = rng.random(n) < expit(0.5 - 0.2 * s + 0.6 * x1 - 0.2 * x2 + 0.2 * (x3 + x4))
     columns = {"y": np.where(seen, y, np.nan), "y_full": y, "s": s, "x1": x1, "x2": x2}
+    columns["variance"] = 4 + np.exp(0.92 + 0.8 * x1 + 0.4 * x2)
     return pd.DataFrame(columns | ({"x3": x3, "x4": x4} if wide else {}))
 
 
@@ -34,6 +35,16 @@ def _fits(covariates: str, methods: list[str]) -> dict[str, dict[str, Any]]:
         for method in methods
         for scenario, (missing, impute) in scenarios.items()
         if not (scenario == "missing" and method in ("ipw", "cel-ipw"))
+    }
+
+
+def _with_variances() -> dict[str, dict[str, Any]]:
+    fits = _fits("x1 + x2", ["ipw", "aipw", "han", "rlsr", "clq", "qzl"])
+    variances = {"V2": "~ x1 + I(x1**2) + x2", "V3": "variance"}
+    return {f"{label} V1": how for label, how in fits.items() if how["method"] == "rlsr"} | {
+        f"{label} {name}": how | {"working_variance": given}
+        for name, given in variances.items()
+        for label, how in fits.items()
     }
 
 
@@ -108,6 +119,54 @@ DESIGNS = {
             qzl both: 2 0 -3 / 21 14 33
             qzl missing: 3 2 -4 / 22 14 36
             qzl impute: -31 -50 -26 / 25 17 44
+            """,
+            0.01,
+        ),
+    ),
+    "han-2.2-variance": SimulationDesign(
+        _generate,
+        {"Intercept": 2, "x1": 1.6, "x2": 3},
+        _with_variances(),
+        800,
+        "Han (2013), Table 2.2. A label has the working model that is right, and then the working variance: constant "
+        "(V1), fitted (V2) or true (V3).",
+        figures(
+            800,
+            """
+            rlsr both V1: 3 1 -2 / 21 13 30
+            rlsr impute V1: 3 1 -3 / 22 16 36
+            ipw both V2: 3 0 -3 / 22 12 35
+            ipw impute V2: -46 7 -12 / 19 10 29
+            aipw both V2: 2 -1 -3 / 22 13 43
+            aipw missing V2: 0 -1 -1 / 45 33 45
+            aipw impute V2: 2 0 -1 / 19 10 28
+            han both V2: 1 0 -1 / 19 9 27
+            han missing V2: 3 1 -4 / 23 12 37
+            han impute V2: 1 0 -1 / 20 11 30
+            rlsr both V2: 0 0 1 / 30 8 29
+            rlsr impute V2: 1 0 0 / 20 8 28
+            clq both V2: 0 1 1 / 33 18 64
+            clq missing V2: 2 0 -4 / 24 18 38
+            clq impute V2: -6 -3 4 / 39 21 51
+            qzl both V2: 1 0 -2 / 18 9 25
+            qzl missing V2: 3 2 -3 / 23 11 35
+            qzl impute V2: -12 -13 -1 / 27 19 34
+            ipw both V3: 3 1 -2 / 21 11 34
+            ipw impute V3: -46 8 -11 / 19 9 27
+            aipw both V3: 2 1 -2 / 18 7 24
+            aipw missing V3: 3 1 -3 / 23 15 39
+            aipw impute V3: 2 1 -1 / 18 9 23
+            han both V3: 2 1 -1 / 18 7 24
+            han missing V3: 3 2 -3 / 21 11 33
+            han impute V3: 2 0 -2 / 18 9 26
+            rlsr both V3: nan 0 -1 / 17 7 22
+            rlsr impute V3: 2 0 -1 / 17 7 22
+            clq both V3: 3 1 -2 / 21 8 33
+            clq missing V3: 3 1 -2 / 21 11 34
+            clq impute V3: -31 -5 1 / 21 10 32
+            qzl both V3: 2 1 -1 / 18 8 24
+            qzl missing V3: 3 2 -2 / 21 11 33
+            qzl impute V3: -4 -6 0 / 20 10 27
             """,
             0.01,
         ),

@@ -120,6 +120,27 @@ DESIGNS = {
             """,
         ),
     ),
+    "han-song-wang-gel": SimulationDesign(
+        _visits,
+        _TRUTH,
+        {
+            f"{label} {correlation}": _VISITS
+            | {"method": "gel", "correlation": correlation, "working_variance": formula}
+            for label, formula in {"gel2": "~ t", "gel3": "~ np.abs(b) + t"}.items()
+            for correlation in ("ar1", "exchangeable")
+        },
+        500,
+        "Han, Song and Wang (2014), Table 1: gel, with a log variance linear in time (2) or of the true form (3).",
+        figures(
+            500,
+            """
+            gel2 ar1: .0343 -.0054 -.0633 -.0079 .0247 / .3148 .0895 .4471 .1275 .1808
+            gel2 exchangeable: .0317 -.0052 -.0589 -.0079 .0248 / .3335 .0933 .4758 .1322 .1880
+            gel3 ar1: .0185 -.0062 -.0255 -.0069 .0147 / .2076 .0589 .2982 .0811 .1146
+            gel3 exchangeable: .0166 -.0049 -.0210 -.0064 .0135 / .2162 .0615 .3186 .0842 .1209
+            """,
+        ),
+    ),
     "han-song-wang-2": SimulationDesign(
         _visits,
         _TRUTH,
