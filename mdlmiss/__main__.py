@@ -1,6 +1,6 @@
 """``python -m mdlmiss``."""
 
-from mdlmiss.cli import main
+from mdlmiss.cli import _script
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(_script())

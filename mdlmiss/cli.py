@@ -3,6 +3,7 @@
 import argparse
 import codecs
 import contextlib
+import gc
 import inspect
 import io
 import json
@@ -380,3 +381,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _script() -> int:
+    """Run as a program. Imports leave many objects that are never freed, and searching those costs a fifth of a fit."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
