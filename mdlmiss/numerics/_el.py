@@ -18,15 +18,17 @@ from mdlmiss.numerics._linalg import (
     inverse,
     is_positive_definite,
     solve,
+    tall_product,
     triangular_factor,
     weighted_gram,
 )
-from mdlmiss.numerics._moments import Moments
+from mdlmiss.numerics._moments import Moments, curvature_of
 from mdlmiss.numerics._newton import Point, minimize
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 
 _HIGH = 1e6
 _DEPENDENT = 1e-10
+_BEFORE_CURVATURE, _MANY_ROWS = 5, 5000
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,14 @@ class _Criterion:
     """The criterion as a function of the step t in theta = origin + basis t.
 
     The Hessian lacks the second derivatives of the moments. They are small unless the moments conflict,
-    and are then learnt from successive gradients by symmetric rank-one updates.
+    and are then learnt from successive gradients by symmetric rank-one updates. A large fit that is slow to converge
+    has them worked out once.
     """
 
     def __init__(self, moments: Moments, keep: Mask, origin: Vector, basis: Matrix) -> None:
         self.moments, self.keep, self.origin, self.basis = moments, keep, origin, basis
         self.best: _State | None = None
+        self.evaluations = 0
         self.curvature = np.zeros((basis.shape[1],) * 2)
 
     def __call__(self, step: Vector) -> _State:
@@ -83,9 +87,17 @@ class _Criterion:
         blank = _State(step, np.inf, np.zeros(size), np.eye(size), np.eye(size), lam, np.zeros((len(lam), size)), False)
         if not np.abs(g).max() < 1e100:
             return blank
-        if last is not None and _dual(g, guess := last.lam - last.response @ (step - last.params)).value < 0:
+        duals: dict[bytes, _Dual] = {}
+
+        def dual_at(trial: Vector) -> _Dual:
+            if (key := trial.tobytes()) not in duals:
+                duals.clear()
+                duals[key] = _dual(g, trial)
+            return duals[key]
+
+        if last is not None and dual_at(guess := last.lam - last.response @ (step - last.params)).value < 0:
             lam = guess
-        found = minimize(lambda trial: _dual(g, trial), lam, tolerance=1e-13 * len(g) ** 0.5, max_steps=80)
+        found = minimize(dual_at, lam, tolerance=1e-13 * len(g) ** 0.5, max_steps=80)
         dual, lam = _dual(g, found.params), found.params
         state = replace(blank, value=-dual.value, lam=lam, inside=dual.inside and found.converged)
         if not size or (last is not None and state.value > last.value + 1e-6):
@@ -93,7 +105,7 @@ class _Criterion:
         jacobian = self.moments.jacobian(params)
         direction = np.zeros(len(self.keep))
         direction[self.keep] = lam
-        along = jacobian.along(direction) @ self.basis
+        along = tall_product(jacobian.along(direction), self.basis)
         cross = jacobian.weighted(dual.first)[self.keep] @ self.basis - g.T @ (along * dual.second[:, None])
         try:
             response = -solve(dual.hessian, cross)
@@ -101,7 +113,11 @@ class _Criterion:
             return blank
         leading, gradient = -cross.T @ response, dual.first @ along
         model = leading - weighted_gram(along, dual.second)
-        if last is not None:
+        self.evaluations += 1
+        if self.evaluations == _BEFORE_CURVATURE and len(g) > _MANY_ROWS:
+            exact = curvature_of(self.moments, params, direction, dual.first)
+            self.curvature = self.curvature if exact is None else self.basis.T @ exact @ self.basis
+        elif last is not None:
             self._learn(
                 step - last.params,
                 gradient - last.gradient - (model + last.model) @ (step - last.params) / 2,
@@ -179,14 +195,17 @@ class ElFit:
             return _Criterion(self.moments, self.keep, self.params, basis)(step)
 
         state = at(np.zeros(size))
-        # The steps are in standard errors. Smaller ones would magnify the rounding in numerical Jacobians.
-        hessian = np.array([(at(step).gradient - at(-step).gradient) / 0.2 for step in 0.1 * np.eye(size)])
+        g, direction = _kept(self.moments.rows(self.params), self.keep), np.zeros(len(self.keep))
+        direction[self.keep], first = state.lam, _dual(g, state.lam).first
+        if (curvature := curvature_of(self.moments, self.params, direction, first)) is not None:
+            hessian = state.model + basis.T @ curvature @ basis
+        else:
+            # The steps are in standard errors. Smaller ones would magnify the rounding in numerical Jacobians.
+            hessian = np.array([(at(step).gradient - at(-step).gradient) / 0.2 for step in 0.1 * np.eye(size)])
         if not is_positive_definite(hessian := (hessian + hessian.T) / 2):
             return None
-        g, direction = _kept(self.moments.rows(self.params), self.keep), np.zeros(len(self.keep))
-        direction[self.keep] = state.lam
         along = self.moments.jacobian(self.params).along(direction) @ basis
-        return -_dual(g, state.lam).first[:, None] * (along - g @ state.response) @ solve(hessian, basis.T)
+        return -first[:, None] * (along - g @ state.response) @ solve(hessian, basis.T)
 
     def restricted(self, matrix: Matrix, values: Vector) -> float:
         """Return the likelihood-ratio statistic of a linear hypothesis on the first parameters."""

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._types import Mask, Matrix, Vector
 
+_IN_CACHE = 40_000  # numbers
 _SINGULAR = (
     "The data do not identify every coefficient: the estimating equations are singular. "
     "Remove terms from the model or the working models, or merge rare levels."
@@ -87,7 +88,11 @@ def tall_product(tall: Matrix, small: Matrix) -> Matrix:
 
 def weighted_gram(x: Matrix, weights: Vector) -> Matrix:
     """Return x' diag(weights) x."""
-    return (x.T * weights) @ x
+    size = max(_IN_CACHE // max(x.shape[1], 1), 2048)
+    if len(x) <= 2 * size or np.ndim(weights) == 0:
+        return (x.T * weights) @ x
+    pieces = (slice(start, start + size) for start in range(0, len(x), size))
+    return np.add.reduce([(x[rows].T * weights[rows]) @ x[rows] for rows in pieces])
 
 
 def whitener(x: Matrix) -> Matrix:

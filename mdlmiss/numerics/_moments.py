@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mdlmiss.numerics._linalg import full_rank_columns, whitener
+from mdlmiss.numerics._linalg import full_rank_columns, tall_product, whitener
 from mdlmiss.numerics._types import Array, Matrix, Rows, Vector
 
 
@@ -23,6 +23,13 @@ class Jacobian(Protocol):
 class Moments(Protocol):
     def rows(self, params: Vector) -> Matrix: ...
     def jacobian(self, params: Vector) -> Jacobian: ...
+
+
+def curvature_of(moments: Moments, params: Vector, direction: Vector, weights: Vector) -> Matrix | None:
+    """Return the Hessian of sum_j weights_j direction' g_j, if the moments have a quick way to it."""
+    if isinstance(moments, MixedMoments):
+        return curvature_of(moments.inner, params, moments.mixing @ direction, weights)
+    return moments.curvature(params, direction, weights) if hasattr(moments, "curvature") else None
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,7 @@ class MixedMoments:
     mixing: Matrix
 
     def rows(self, params: Vector) -> Matrix:
-        return self.inner.rows(params) @ self.mixing
+        return tall_product(self.inner.rows(params), self.mixing)
 
     def jacobian(self, params: Vector) -> Jacobian:
         return _MixedJacobian(self.inner.jacobian(params), self.mixing)

@@ -6,6 +6,7 @@ one extra evaluation gives for all rows at once, times the index's design. No n 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Index:
         return self.offset + self.design @ (params[self.block] if self.design.shape[1] else np.zeros(0))
 
     def take(self, rows: Rows) -> "Index":
-        return replace(self, design=self.design[rows], offset=in_rows(self.offset, rows))
+        return replace(self, design=np.asfortranarray(self.design[rows]), offset=in_rows(self.offset, rows))
 
 
 def scalar_index(block: str, rows: int, scale: float = 1.0, position: int = 0, size: int = 1) -> Index:
@@ -127,14 +128,16 @@ class _IndexJacobian:
     def weighted(self, weights: Vector) -> Matrix:
         weights = weights if self.system.clusters is None else weights[self.system.clusters]
         total = np.zeros(self.shape)
+        plain = bool((weights == 1).all())
         for piece in self.pieces:
-            total[piece.moments, piece.params] += piece.slope.T @ (piece.design * weights[piece.rows, None])
+            design = piece.design if plain else piece.design * weights[piece.rows, None]
+            total[piece.moments, piece.params] += piece.slope.T @ design
         return total
 
     def along(self, direction: Vector) -> Matrix:
         rows = np.zeros((self.system.size, self.shape[1]), order="F")
         for piece in self.pieces:
-            rows[piece.rows, piece.params] += (piece.slope @ direction[piece.moments])[:, None] * piece.design
+            _add_into(rows[:, piece.params], piece.rows, (piece.design.T * (piece.slope @ direction[piece.moments])).T)
         return rows if self.system.clusters is None else sum_by(rows, self.system.clusters)
 
 
@@ -147,6 +150,7 @@ class View:
         self.params = _slices({name: len(system.values[name]) for name in free})
         self.start = np.concatenate([system.values[name] for name in free])
         self._last: tuple[bytes, list[tuple[list[Vector], dict[str, Matrix]]]] | None = None
+        self._slopes: tuple[bytes, _IndexJacobian] | None = None
 
     def at(self, params: Vector) -> System:
         changed = {name: params[where] for name, where in self.params.items()}
@@ -172,10 +176,16 @@ class View:
         rows = np.zeros((self.system.size, where[self.moments[-1]].stop), order="F")
         for part, (_, blocks) in zip(self.parts, evaluated, strict=True):
             for name, block in blocks.items():
-                rows[slice(None) if part.rows is None else part.rows, where[name]] += block
+                _add_into(rows[:, where[name]], slice(None) if part.rows is None else part.rows, block)
         return rows if self.system.clusters is None else sum_by(rows, self.system.clusters)
 
     def jacobian(self, params: Vector) -> _IndexJacobian:
+        if self._slopes is None or self._slopes[0] != params.tobytes():
+            self._slopes = None  # so that two are never held at once
+            self._slopes = params.tobytes(), self._differentiated(params)
+        return self._slopes[1]
+
+    def _differentiated(self, params: Vector) -> _IndexJacobian:
         evaluated, where = self._evaluate(params)
         pieces = []
         for part, (values, blocks) in zip(self.parts, evaluated, strict=True):
@@ -186,15 +196,57 @@ class View:
                 shifted = values[k] + 1e-7 * np.sqrt(index.scale * (index.scale + np.abs(values[k])))
                 step = (shifted - values[k])[:, None]
                 for name, block in self._wanted(part, [*values[:k], shifted, *values[k + 1 :]]).items():
-                    if (slope := (block - blocks[name]) / step).any():
+                    slope = block - blocks[name]
+                    if slope[:: len(slope) // 100 + 1].any() or slope.any():
+                        slope /= step
                         rows = slice(None) if part.rows is None else part.rows
                         pieces.append(_Piece(rows, where[name], self.params[index.block], slope, index.design))
         return _IndexJacobian(self.system, (where[self.moments[-1]].stop, len(params)), pieces)
+
+    def curvature(self, params: Vector, direction: Vector, weights: Vector) -> Matrix:
+        """Return the Hessian of sum_j weights_j direction' g_j, from second differences in each pair of indices."""
+        evaluated, where = self._evaluate(params)
+        weights = weights if self.system.clusters is None else weights[self.system.clusters]
+        total = np.zeros((len(params), len(params)))
+        for part, (values, blocks) in zip(self.parts, evaluated, strict=True):
+            free = [k for k, index in enumerate(part.indices) if index.block in self.params and index.design.shape[1]]
+            steps = {k: 2e-4 * part.indices[k].scale for k in free}
+
+            def moved(
+                *which: int,
+                sign: int = 1,
+                part: Part = part,
+                values: list[Vector] = values,
+                steps: dict[int, float] = steps,
+            ) -> Vector:
+                at = [value + sign * steps[k] if k in which else value for k, value in enumerate(values)]
+                return np.add.reduce([block @ direction[where[name]] for name, block in self._wanted(part, at).items()])
+
+            centre = np.add.reduce([block @ direction[where[name]] for name, block in blocks.items()])
+            bends = {k: moved(k) + moved(k, sign=-1) - 2 * centre for k in free}
+            for j, k in combinations_with_replacement(free, 2):
+                bend = (
+                    bends[j] / 2
+                    if j == k
+                    else (moved(j, k) + moved(j, k, sign=-1) - 2 * centre - bends[j] - bends[k]) / 2
+                )
+                one, other = part.indices[j], part.indices[k]
+                factor = bend * (weights if part.rows is None else weights[part.rows]) / (steps[j] * steps[k])
+                total[self.params[one.block], self.params[other.block]] += (one.design.T * factor) @ other.design
+        return total + total.T
 
     def equations(self, params: Vector) -> tuple[Matrix, Matrix]:
         """Return the rows and their summed Jacobian."""
         rows = self.rows(params)
         return rows, self.jacobian(params).weighted(np.ones(len(rows)))
+
+
+def _add_into(total: Matrix, rows: Rows | slice, values: Matrix) -> None:
+    if isinstance(rows, slice) or len(rows) < 2000:
+        total[rows] += values
+        return
+    for column, added in zip(total.T, values.T, strict=True):  # quicker, as the columns are contiguous
+        column[rows] += added
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:

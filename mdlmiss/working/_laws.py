@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.special import ndtr, roots_sh_legendre, softmax
 
 from mdlmiss.numerics._family import GAUSSIAN
@@ -18,6 +19,7 @@ from mdlmiss.working._conditional import pairs, products
 from mdlmiss.working._distributions import Distribution, TruncatedNormal
 
 _TAIL = 1e-9
+_MANY_ROWS, _DEGREE = 1000, 32
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,34 @@ class Law:
     converged: bool = True
     ranks: Callable[[], Vector] | None = None
     mean_model: Glm | None = None
+    on_a_grid: bool = False
+
+    def moments_at(self, *values: Vector) -> Gaussian:
+        """Return the features' first two moments.
+
+        For a law `on_a_grid` they are smooth functions of the first index alone. With many rows, a polynomial in that
+        gives them to rounding error, for far less than a sum over the grid in every row.
+        """
+        if self.on_a_grid and len(values[0]) > _MANY_ROWS and (half := np.ptp(values[0]) / 2) > 0:
+            centre, nodes = values[0].min() + half, chebyshev.chebpts1(_DEGREE + 1)
+            few = _moments(self.at(centre + half * nodes, *(np.full(len(nodes), other[0]) for other in values[1:])))
+            table = np.hstack([few.mean, few.cov.reshape(len(nodes), -1)])
+            coefs = np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), table)
+            if (np.abs(coefs[-3:]) <= 1e-13 * np.abs(table).max(axis=0)).all():
+                found, count = chebyshev.chebvander((values[0] - centre) / half, _DEGREE) @ coefs, few.mean.shape[1]
+                return Gaussian(found[:, :count], found[:, count:].reshape(-1, count, count))
+        return _moments(self.at(*values))
+
+
+def _moments(found: Nodes | Gaussian) -> Gaussian:
+    if isinstance(found, Gaussian):
+        return found
+    f, weights = found.features, found.weights
+    if f.ndim == 2:
+        mean, second = weights @ f, (weights @ (f[:, :, None] * f[:, None]).reshape(len(f), -1))
+    else:
+        mean, second = np.einsum("jq,jqm->jm", weights, f), np.einsum("jq,jqm,jqn->jmn", weights, f, f)
+    return Gaussian(mean, second.reshape(*mean.shape, -1) - mean[:, :, None] * mean[:, None])
 
 
 def _placed(x: Matrix, position: int, size: int) -> Matrix:
@@ -154,6 +184,7 @@ def variable_law(
         converged,
         ranks,
         None if isinstance(distribution, TruncatedNormal) else first,
+        distribution.discrete and not affine,
     )
 
 

@@ -233,3 +233,11 @@ def test_counts_enter_the_default_imputation_model_by_their_logarithm_too(data, 
     counts = data.y.round().clip(0, most)
     result = mm.fit(f"{outcome} ~ x + z1", data.assign(n=counts, **{"the count": counts}), family="poisson")
     assert any("log1p" in name for name in result.working_models["impute"].params.index) == logged
+
+
+def test_the_compiled_quadrature_gives_the_same_fit(data, monkeypatch):
+    table = data.assign(y=1.0 * (data.y > data.y.median()))
+    plain = mm.fit(MODEL, table, family="binomial")
+    monkeypatch.setattr("mdlmiss.estimators.gaps._expected_score._COMPILED_ABOVE", 0)
+    compiled = mm.fit(MODEL, table, family="binomial")
+    assert_allclose([compiled.params, compiled.bse], [plain.params, plain.bse], rtol=1e-5)

@@ -62,3 +62,23 @@ def test_novel_combinations_drop_near_repeats_in_any_units():
         kept = rows * units @ novel_combinations(rows * units, 2, 1e-3)
         assert kept.shape[1] == 3
         assert_allclose(kept @ np.linalg.lstsq(kept, rows, rcond=None)[0], rows, atol=0.01)
+
+
+def test_curvature_is_the_hessian_of_a_combination_of_the_moments():
+    rng = np.random.default_rng(0)
+    x, z, weights, direction = rng.normal(size=(40, 2)), rng.normal(size=(40, 3)), rng.random(40), rng.normal(size=2)
+
+    def moments(one, other):
+        return {"g": lambda: np.column_stack([np.exp(one) * other, np.sin(one * other)])}
+
+    system = System(
+        [Part(["g"], [Index("a", x), Index("b", z)], moments)], {"a": np.ones(2) / 3, "b": np.ones(3) / 4}, 40
+    )
+    view = system.view(["g"], ["a", "b"])
+
+    def gradient(params):
+        return numerical_jacobian(lambda at: weights @ view.rows(at) @ direction, params, 1e-4)
+
+    assert_allclose(
+        view.curvature(view.start, direction, weights), numerical_jacobian(gradient, view.start, 1e-4), atol=1e-4
+    )

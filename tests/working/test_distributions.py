@@ -81,6 +81,18 @@ def test_expectations_of_transforms(name, feature):
         if DISTRIBUTIONS[name].discrete:
             expected = frozen.pmf(np.arange(400)) @ feature(np.arange(400.0))
         else:
-            low = max(frozen.support()[0], -10)
+            low = max(round(frozen.support()[0], 12), -10)
             expected = quad(lambda z, frozen=frozen: feature(z) * frozen.pdf(z), low, 12, points=[0, 1])[0]
         assert_allclose((nodes.weights * nodes.features[..., 0]).sum(axis=1)[row], expected, atol=2e-5)
+
+
+def test_interpolated_moments_are_the_sums_over_the_counts():
+    law, _, _ = fitted("negbin", np.log1p)
+    values = [np.linspace(-2, 1, 2000), np.full(2000, law.params[-1])]
+    nodes, found = law.at(*values), law.moments_at(*values)
+    mean = nodes.weights @ nodes.features
+    assert_allclose(
+        np.hstack([found.mean, found.cov[:, 0]]),
+        np.hstack([mean, nodes.weights @ nodes.features**2 - mean**2]),
+        atol=1e-12,
+    )

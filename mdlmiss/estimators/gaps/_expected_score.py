@@ -18,6 +18,7 @@ from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._grouping import label_rows
 from mdlmiss.numerics._linalg import columns, full_rank_columns
+from mdlmiss.numerics._resources import run_split
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Index, System
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
@@ -28,6 +29,7 @@ from mdlmiss.working._laws import Gaussian, Law, Nodes, normal_law, pattern_law,
 
 _MOST_PATTERNS = 12
 _CHUNK = 1024  # rows at a time, to stay in cache
+_COMPILED_ABOVE = 15_000  # fewer rows do not repay importing the compiler
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,28 @@ class ExpectedScore:
         for seen, found in self._memo:
             if all(np.array_equal(a, b) for a, b in zip(seen, values, strict=True)):
                 return found
-        found = self.law.at(*values)
-        self._memo[:] = [*self._memo[-1:], (values, _moments(found) if self.family.linear else found)]
+        found = self.law.moments_at(*values) if self.family.linear else self.law.at(*values)
+        self._memo[:] = [*self._memo[-1:], (values, found)]
         return self._memo[-1][1]
 
     def _pull(self, y: Array, eta: Array) -> Array:
         return pull(self.family, y, eta if self.limits is None else np.clip(eta, *self.limits))
+
+    def _integrated(self, centre: Vector, deviation: Vector) -> tuple[Vector, Vector]:
+        """Return the means of r and of r times the standard normal variable that moves the predictor."""
+        level, tilt = np.zeros(len(centre)), np.zeros(len(centre))
+        nodes, weights = hermite(12)
+        if self.family.canonical and self.family.high == 1 and len(centre) > _COMPILED_ABOVE:
+            from mdlmiss.numerics._logistic_normal import logistic_moments
+
+            run_split(
+                logistic_moments, len(centre), 12.0 * len(centre), (centre, deviation, nodes, weights, level, tilt)
+            )
+            return self.y - level, -tilt
+        for rows in (slice(start, start + _CHUNK) for start in range(0, len(centre), _CHUNK)):
+            terms = self._pull(self.y[rows], centre[rows] + nodes[:, None] * deviation[rows])
+            level[rows], tilt[rows] = weights @ terms, (weights * nodes) @ terms
+        return level, tilt
 
     def coefficients(self, values: Sequence[Vector]) -> tuple[Matrix, Matrix]:
         """Return those of R U and of E(U | observed), each (n, d + 1) and times the row's weight."""
@@ -85,24 +103,9 @@ class ExpectedScore:
         level, tilt = self.y - centre, np.full(len(centre), -1.0)
         if not self.family.linear:
             deviation = np.sqrt(np.maximum(np.einsum("jm,jm->j", lean, slopes), 1e-8 * self.indices[0].scale ** 2))
-            level, tilt = np.zeros(len(centre)), np.zeros(len(centre))
-            nodes, weights = hermite(12)
-            for rows in (slice(start, start + _CHUNK) for start in range(0, len(centre), _CHUNK)):
-                terms = self._pull(self.y[rows], centre[rows] + nodes[:, None] * deviation[rows])
-                level[rows], tilt[rows] = weights @ terms, (weights * nodes) @ terms
+            level, tilt = self._integrated(centre, deviation)
             tilt /= deviation
         return actual, columns([level, *(found.mean.T * level + lean.T * tilt)])
-
-
-def _moments(found: Nodes | Gaussian) -> Gaussian:
-    if isinstance(found, Gaussian):
-        return found
-    f, weights = found.features, found.weights
-    if f.ndim == 2:
-        mean, second = weights @ f, (weights @ (f[:, :, None] * f[:, None]).reshape(len(f), -1))
-    else:
-        mean, second = np.einsum("jq,jqm->jm", weights, f), np.einsum("jq,jqm,jqn->jmn", weights, f, f)
-    return Gaussian(mean, second.reshape(*mean.shape, -1) - mean[:, :, None] * mean[:, None])
 
 
 def expected_score(spec: Spec, report: Report, separated: Separated, *, raw: bool) -> ExpectedScore:

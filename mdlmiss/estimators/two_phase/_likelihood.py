@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_expit
 
+from mdlmiss.estimators.two_phase._outcome import Pieces
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._linalg import columns
 from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._system import Index, Outputs, Part, scalar_index
 from mdlmiss.numerics._types import Matrix, Vector
@@ -24,8 +26,7 @@ class _Conditioned:
     log_selected: Vector
 
 
-def _conditioned(selection: Selection, eta: Vector, sigma: Vector, prob: Matrix) -> _Conditioned:
-    pieces = selection.pieces(eta, sigma)
+def _conditioned(pieces: Pieces, prob: Matrix) -> _Conditioned:
     total = np.einsum("jq,jq->j", prob, pieces.mass)
     inverse = np.where(total > 0, 1 / total, np.nan)[:, None]
     return _Conditioned(
@@ -45,7 +46,7 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
     the auxiliary model's mean over the others, which makes it the v of eq. (4.12).
     """
     rows = np.flatnonzero(spec.complete)
-    x, y, normal = spec.design.matrix[rows], spec.y[rows], spec.family.name == "gaussian"
+    x, y, normal = np.asfortranarray(spec.design.matrix[rows]), spec.y[rows], spec.family.name == "gaussian"
     scale = float(spec.y.std()) if normal else 1.0
     padded = np.column_stack([x, np.zeros((len(rows), int(normal)))])
     last = scalar_index(Params.MODEL, len(rows), 1.0, x.shape[1], x.shape[1] + 1)
@@ -53,17 +54,20 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
         Index(Params.MODEL, padded, scale, in_rows(spec.design.offset, rows)),
         last if normal else Index(Params.MODEL, x[:, :0]),
     ]
-    a = None if auxiliary is None else auxiliary[rows]
+    a = None if auxiliary is None else np.asfortranarray(auxiliary[rows])
     if a is not None:
         indices += [
             Index(Params.AUXILIARY, a, scale),
             Index(Params.AUXILIARY_SPREAD, np.ones((len(rows), int(normal and selection.has_zeros)))),
         ]
-    count = len(indices)
+    count, memo = len(indices), list[tuple[Vector, Vector, Pieces]]()
 
     def moments(*values: Vector) -> Outputs:
         eta, sigma, design = values[0], np.exp(values[1]), values[count:]
-        given = _conditioned(selection, eta, sigma, selection.probabilities(design))
+        pieces = next((found for *at, found in memo if at[0] is eta and at[1] is values[1]), None)
+        if pieces is None:  # most derivatives leave the outcome's distribution as it was
+            memo[:] = [*memo[-2:], (eta, values[1], pieces := selection.pieces(eta, sigma))]
+        given = _conditioned(pieces, selection.probabilities(design))
         t = (y - eta) / sigma if normal else y - expit(eta)
 
         def residual() -> Matrix:
@@ -71,7 +75,7 @@ def phase_two(spec: Spec, selection: Selection, auxiliary: Matrix | None) -> Par
 
         def s1() -> Matrix:
             by_sigma = t * t - 1 - np.einsum("jq,jq->j", given.prob, given.second)
-            return np.column_stack([x * residual(), *([by_sigma] if normal else [])])
+            return columns([*(x * residual()).T, *([by_sigma] if normal else [])])
 
         def loglik() -> Matrix:
             log_density = -0.5 * t * t - values[1] if normal else log_expit((2 * y - 1) * eta)

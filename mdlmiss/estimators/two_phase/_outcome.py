@@ -12,6 +12,7 @@ from scipy.special import expit, log_expit, log_ndtr, ndtr
 from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_PLAIN_WITHIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,28 @@ def levels(eta: Vector, possible: Mask | bool = True) -> Pieces:
     return Pieces(mass, mass * np.column_stack([-expit(eta), expit(-eta)]), np.zeros(mass.shape), unit[:, 0])
 
 
+def _plain_intervals(inner: Matrix, possible: Mask) -> Pieces:
+    """The same where no cut is so far out that anything underflows."""
+
+    def differences(values: Matrix) -> Matrix:
+        found = np.zeros((len(values), values.shape[1] + 1), order="F")
+        found[:, 1:] = values
+        found[:, :-1] -= values
+        return found if np.all(possible) else found * possible
+
+    upper, density = inner > 0, np.exp(-0.5 * inner * inner - _LOG_ROOT_2PI)
+    mass = differences(np.copysign(ndtr(-np.abs(inner)), np.where(upper, 1.0, -1.0)))  # each tail keeps its digits
+    mass += (np.arange(mass.shape[1])[:, None] == (~upper).sum(axis=1)).T & possible
+    unit = mass.max(axis=1, keepdims=True)
+    density /= unit
+    return Pieces(mass / unit, differences(density), differences(inner * density), np.log(unit[:, 0]))
+
+
 def intervals(eta: Vector, sigma: Vector, cuts: Vector, possible: Mask) -> Pieces:
     """Use the closed forms, on the log scale and in whichever tail is smaller. Impossible intervals get 0."""
-    inner = (cuts - eta[:, None]) / sigma[:, None]
+    inner = ((cuts[:, None] - eta) / sigma).T
+    if not np.abs(inner).max(initial=0) > _PLAIN_WITHIN:
+        return _plain_intervals(inner, possible)
     small = log_ndtr(-np.abs(inner))
     large = np.log1p(-np.exp(small))
     zeros, never = np.zeros((len(eta), 1)), np.full((len(eta), 1), -np.inf)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import iadd
 from typing import Literal
 
 import numpy as np
@@ -15,6 +17,7 @@ from mdlmiss.estimators.two_phase._layout import Layout, declared_probabilities,
 from mdlmiss.estimators.two_phase._selection import Selection
 from mdlmiss.formula._sampling import Strata
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._linalg import columns
 from mdlmiss.numerics._resources import require_memory
 from mdlmiss.numerics._sandwich import sandwich
 from mdlmiss.numerics._system import Index, Outputs, Part
@@ -114,13 +117,13 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
     def scores(values: Sequence[Vector], ratio: Matrix) -> Outputs:
         # Each score is multiplied by a function of its own probability, so that none is singular at 0 or 1.
         def spread(factors: Matrix) -> Matrix:
-            return np.add.reduce([index.design * f[:, None] for index, f in zip(indices, factors.T, strict=True)])
+            return reduce(iadd, (index.design * f[:, None] for index, f in zip(indices, factors.T, strict=True)))
 
         def s2() -> Matrix:
-            gap = (layout.interval[selected, None] == np.arange(len(table))) - np.column_stack(values) * ratio
+            gap = (layout.interval[selected, None] == np.arange(len(table))) - columns(values) * ratio
             return spread(np.where(np.abs(gap) < 1e-14, 0.0, gap))
 
-        return {Eqs.CONDITIONAL_SELECTION: s2, Eqs.SCOTT_WILD: lambda: spread((1 - np.column_stack(values)) * ratio)}
+        return {Eqs.CONDITIONAL_SELECTION: s2, Eqs.SCOTT_WILD: lambda: spread((1 - columns(values)) * ratio)}
 
     def pieces(eta: Vector, sigma: Vector) -> _outcome.Pieces:
         if spec.family.name == "binomial":
@@ -134,5 +137,5 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
     part = Part([Eqs.SELECTION, Eqs.SCOTT_WILD], [Index(Params.SELECTION, everyone, 0.1)], phase_one)
     stratum = np.ravel_multi_index((layout.interval, layout.cell), table.shape)
     skipped = (prob == 0) & (table.max(axis=0)[layout.cell] > 0)
-    selection = Selection(alpha, prob, possible, pieces, indices, np.column_stack, scores, ranks, part, is_known)
+    selection = Selection(alpha, prob, possible, pieces, indices, columns, scores, ranks, part, is_known)
     return replace(selection, pinned={"strata": settled}, stratum=stratum, skipped=skipped)
