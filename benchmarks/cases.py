@@ -173,6 +173,11 @@ def two_phase(**options):
     )
 
 
+def a_tenth_selected():
+    data = simulated("che-4.2", 100_000)()
+    return data.assign(z=data.z.where(data.z.notna().cumsum() % 5 < 2))
+
+
 def replicates(_):
     return mm.simulate("han-2.1", n=800, reps=1000, fits=["cel-aipw both"], n_jobs=2, progress=False)
 
@@ -282,6 +287,24 @@ def importing(module):
     return lambda _: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
 
+BY_HAND = """
+import sys, pandas as pd, statsmodels.formula.api as smf
+data = pd.read_csv(sys.argv[1])
+prob = smf.logit("seen ~ age + girl", data.assign(seen=1.0 * data.gsi.notna())).fit(disp=0).predict()
+predicted = smf.ols("gsi ~ age + girl", data).fit().predict(data)
+print(smf.ols("y ~ age + girl", data.assign(y=predicted + (data.gsi - predicted).fillna(0) / prob)).fit().summary())
+"""
+
+
+def from_shell(*arguments):
+    def run(data):
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := Path(folder) / "data.csv", index=False)
+            subprocess.run([sys.executable, *arguments, path], check=True, capture_output=True)
+
+    return run
+
+
 HAND = (missing_outcome, by_hand, "logit + 2 OLS")
 KENYA = visits("raven ~ age + ses + braven + boy + time + time:(energy + meat + milk)", "visit")
 INDEX, CURVE = covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3"), covariate("y ~ x + smooth(z)", "z")
@@ -292,7 +315,7 @@ EL5 = two_phase(auxiliary="~ x")
 CASES = {
     "outcome, n = 800": Case(simulated("han-2.1", 800), *HAND, 2),
     "outcome, n = 8,000": Case(simulated("han-2.1", 8000), *HAND),
-    "outcome, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 6),
+    "outcome, n = 1,000,000": Case(simulated("han-2.1", 1_000_000), *HAND, 2),
     "dropout, 800 subjects": Case(simulated("han-3.1", 800), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
     "dropout, 8,000 subjects": Case(simulated("han-3.1", 8000), dropout, *visits("y ~ k + x2 + x3", "k")[1:]),
     "visits, Kenya": Case(study("kenya"), *KENYA, 3),
@@ -300,16 +323,16 @@ CASES = {
     "visits, 100,000 x 5": Case(simulated("han-song-wang-1", 100_000), *visits("y ~ b + d + t + d:t", "t"), 1),
     "single-index, n = 500": Case(simulated("sun-3.2", 500), *INDEX),
     "single-index, n = 5,000": Case(simulated("sun-3.2", 5000), *INDEX),
-    "single-index, n = 1,000,000": Case(simulated("sun-3.2", 1_000_000), *INDEX, 10),
+    "single-index, n = 1,000,000": Case(simulated("sun-3.2", 1_000_000), *INDEX, 3),
     "binomial aipw, n = 1,000,000": Case(
-        binary_outcome, *covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3", family="binomial"), 10
+        binary_outcome, *covariate("y ~ x + z1 + z2 + z3", "z1 + z2 + z3", family="binomial"), 3
     ),
     "partially linear aipw, n = 200": Case(simulated("liang-curved", 200), *CURVE),
     "partially linear aipw, n = 2,000": Case(simulated("liang-curved", 2000), *CURVE),
-    "partially linear aipw, n = 1,000,000": Case(simulated("liang-curved", 1_000_000), *CURVE, 10),
+    "partially linear aipw, n = 1,000,000": Case(simulated("liang-curved", 1_000_000), *CURVE, 3),
     "EL engine, n = 2,000": Case(lambda: pd.read_csv(EL_CSV), el_engine, GEL, "R gmm::gel", 0.1),
     "mnar el, NHANES": Case(study("nhanes"), *NHANES, 20),
-    "mnar el, NHANES x 10": Case(study("nhanes", 10), *NHANES),
+    "mnar el, NHANES x 10": Case(study("nhanes", 10), *NHANES, 8),
     "mnar el, NHANES x 48 (n = 101,328)": Case(study("nhanes", 48), *NHANES),
     "mnar el, n = 10,000": Case(study_1(10_000), *MNAR),
     "mnar el, n = 100,000": Case(study_1(100_000), *MNAR),
@@ -318,6 +341,8 @@ CASES = {
     "two-phase, auxiliary, n = 2,000": Case(simulated("che-4.2", 2000), *EL5, 10),
     "two-phase, auxiliary, n = 20,000": Case(simulated("che-4.2", 20_000), *EL5),
     "two-phase, auxiliary, n = 100,000": Case(simulated("che-4.2", 100_000), *EL5),
+    "el5, n = 100,000": Case(simulated("che-4.2", 100_000), *two_phase(auxiliary="~ x", method="el5"), 10),
+    "ml, n = 100,000, a tenth in phase 2": Case(a_tenth_selected, *two_phase(method="ml")),
     "two-phase, auxiliary, n = 1,000,000": Case(simulated("che-4.2", 1_000_000), *EL5),
     "mi, m = 20, n = 1,000": Case(gaps_in(["y", "x0", "x2"], 1000), *mice(20, 5), 0.05),
     "mi, m = 10, n = 100,000": Case(gaps_in(["y", "x0", "x2"], 100_000), *mice(10, 1), 0.1),
@@ -333,6 +358,13 @@ CASES = {
         six_visits(100_000), SIX, lambda data: SIX(data[data.id < 10_000]), "itself, 10,000 x 6", 12
     ),
     "1,000 replicates, 2 workers": Case(lambda: None, replicates, replicates_by_hand, "1,000 x (logit + 2 OLS)", 1.5),
+    "the command, on a small CSV": Case(
+        study("bsi"),
+        from_shell("-m", "mdlmiss", "fit", "gsi ~ age + girl"),
+        from_shell("-c", BY_HAND),
+        "a statsmodels script",
+        1,
+    ),
     "import": Case(
         lambda: None, importing("mdlmiss"), importing("statsmodels.formula.api"), "statsmodels.formula.api", 1
     ),

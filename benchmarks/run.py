@@ -91,7 +91,7 @@ def row(name):
     case, found = CASES[name], in_child(name)
     ratio = found["peer"] and found["ours"] / found["peer"]
     target = "" if case.target is None else f"{case.target:g}" + (" (missed)" if ratio and ratio > case.target else "")
-    peak = "" if "workers" in name or name == "import" else f"{found['peak']:.2f}"
+    peak = "" if "workers" in name or name.startswith(("import", "the command")) else f"{found['peak']:.2f}"
     return [
         name,
         f"{found['ours']:.3g}",

@@ -1,5 +1,6 @@
 """What estimators hand to Results: the estimate, and an account of how it was reached."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -196,7 +197,8 @@ class Report:
     number of rows that each of the data's stands for, if the method weights or selects among the complete ones.
     `fallback` names the method used in place of the one asked for. `choice` says why a default is what it is, and
     `tried` holds the fit that it set aside. A method that trusts the model leaves a `doubt`, to ask what speaks
-    against it. With `ratio_intervals`, the summary shows those of the likelihood ratio too.
+    against it, and may leave a quick way to the `simpler` fit that it began from.
+    With `ratio_intervals`, the summary shows those of the likelihood ratio too.
     """
 
     facts: dict[str, str] = field(default_factory=dict)
@@ -217,8 +219,15 @@ class Report:
     choice: str | None = None
     doubt: Callable[[], str | None] | None = None
     tried: "tuple[Estimate, Report] | None" = None
+    simpler: "Callable[[], tuple[Estimate, Report]] | None" = None
     assumption: str | None = None
     ratio_intervals: bool = False
+
+    def copy(self) -> "Report":
+        """Return a report that goes its own way from here."""
+        other = copy.copy(self)
+        vars(other).update({name: value.copy() for name, value in vars(self).items() if isinstance(value, list | dict)})
+        return other
 
     def warn(self, text: str, kind: Concern = Concern.OTHER) -> None:
         self.warnings.append(Caution(text, kind))

@@ -1,7 +1,7 @@
 """The estimators that missing outcomes and dropout share, and their covariances."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -143,6 +143,10 @@ def by_estimating_equation(spec: Spec, report: Report, units: Units) -> Estimate
     return units.estimate(spec, root.params, linearised(root.params), root.converged and not model.separated)
 
 
+def _same_models(spec: Spec, units: Units, pilot: Glm, report: Report) -> tuple[Estimate, Report]:
+    return _as_estimate(spec, units, pilot), report
+
+
 def by_cel(
     spec: Spec, report: Report, units: Units, variables: KernelVariables, fallback: str, *, whole: bool = False
 ) -> Estimate:
@@ -154,6 +158,8 @@ def by_cel(
     if kind in ("efficient", "information") and units.clusters is not None:
         require_independent_rows(spec)
     pilot = _independence_fit(spec, report, units)
+    if not whole:
+        report.simpler = partial(_same_models, spec, units, pilot, report.copy())
     residuals = Residuals(
         units.x, augmentation.outcome, augmentation.weight, spec.family.link, units.wide(units.rows.offset)
     )

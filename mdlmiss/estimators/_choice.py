@@ -4,6 +4,7 @@ The counterpart estimates the regression that the complete table would have give
 model is right, and estimates something else if it is not.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -33,11 +34,21 @@ def _attempt(analysis: Analysis) -> tuple[Estimate, Report] | MdlmissError:
         return error
 
 
+def _counterpart(analysis: Analysis, report: Report | None) -> tuple[Estimate, Report] | MdlmissError:
+    """Fit the counterpart, unless the first fit's report has a sound one at hand."""
+    if report is not None and (simpler := report.simpler) is not None:
+        report.simpler = None
+        with suppress(MdlmissError):
+            if (found := simpler())[0].converged and np.isfinite(found[0].cov).all():
+                return found
+    return _attempt(analysis.counterpart())
+
+
 def _checked(analysis: Analysis) -> tuple[Estimate, Report]:
     estimate, report = analysis.run()
     if report.fallback or not estimate.converged:
         return estimate, report
-    other = _attempt(analysis.counterpart())
+    other = _counterpart(analysis, report)
     if isinstance(other, MdlmissError) or not other[0].converged:
         return estimate, report
     found, name = agreement(estimate, other[0]), other[1].fallback or analysis.method.counterpart
@@ -63,7 +74,7 @@ def _by_rule(analysis: Analysis) -> tuple[Estimate, Report]:
     if not isinstance(first, MdlmissError) and (fallback := first[1].fallback):
         first[1].choice = f"Used '{fallback}', because {trusting} does not suit these data (see the note)."
         return first
-    second = _attempt(analysis.counterpart())
+    second = _counterpart(analysis, None if isinstance(first, MdlmissError) else first[1])
     if isinstance(second, MdlmissError):
         if isinstance(first, MdlmissError):
             raise first

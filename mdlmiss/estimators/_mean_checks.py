@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 from mdlmiss._records import Report
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._glm import Glm, fit_glm
+from mdlmiss.numerics._linalg import columns
 from mdlmiss.numerics._types import Vector
 from mdlmiss.working._lack_of_fit import score_test, standardised
 
@@ -44,12 +45,14 @@ def doubt_about_cel(spec: Spec) -> str | None:
 
     plain = _fit(spec)
     z, size = standardised(plain.x), np.abs(pearson(plain))
-    terms = np.column_stack([np.ones(len(z)), z, z**2])
-    spread = np.exp(terms @ np.linalg.lstsq(terms, np.log(size / size.mean() + 0.05), rcond=None)[0])
+    terms = columns([np.ones(len(z)), *z.T, *(z**2).T])
+    spread = np.exp(terms @ np.linalg.lstsq(terms.T @ terms, np.log(size / size.mean() + 0.05) @ terms, rcond=1e-12)[0])
     weighted = _fit(spec, spread**-2)
     if (p := _lack_of_fit(spec, weighted)) < 0.05:
         return f"is at odds with the data (lack-of-fit test, p = {p:.1g})"
     residuals = pearson(weighted) / spread
     residuals = (residuals - residuals.mean()) / residuals.std()
-    skewed = abs(np.mean(residuals**3)) > _MOST_SKEWNESS or abs(np.mean(residuals > 0) - 0.5) > _MOST_LOPSIDED
+    skewed = (
+        abs(np.mean(residuals**2 * residuals)) > _MOST_SKEWNESS or abs(np.mean(residuals > 0) - 0.5) > _MOST_LOPSIDED
+    )
     return "is easily biased by residuals as skewed as these" if skewed else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdlmiss.numerics._glm import Glm
-from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._linalg import columns, full_rank_columns, solve, tall_product, weighted_gram
 from mdlmiss.numerics._sandwich import Grouped, Psus, sum_by, totals_of
 from mdlmiss.numerics._types import Matrix, Vector
 
@@ -32,20 +32,20 @@ def score_test(model: Glm, rivals: Matrix, clusters: Grouped) -> tuple[float, in
     They are the `rivals`, the square and cube of the linear predictor, the squares of its columns, and their
     products if few. The variance is the likelihood's for independent indicators, and otherwise empirical.
     """
-    used = model.used
-    x, pull = model.x[used], model.pull[used]
+    used = slice(None) if model.used.all() else model.used
+    x, pull = np.asfortranarray(model.x[used]), model.pull[used]
     eta, own = standardised((x @ model.params)[:, None]), standardised(x)
     first, second = np.triu_indices(own.shape[1], 1)
     products = own[:, first] * own[:, second] if len(first) <= _MOST_PRODUCTS else own[:, :0]
     weights = (model.weights * model.gain * model.slope)[used]
-    stacked = np.hstack([x, rivals[used], eta**2, eta**3, own**2, products])
+    stacked = columns(column for part in (x, rivals[used], eta**2, eta**2 * eta, own**2, products) for column in part.T)
     keep = full_rank_columns(stacked * np.sqrt(weights)[:, None], 1e-8)
     clusters = None if clusters is None else clusters[used]
     units = len(x) if clusters is None else clusters.df if isinstance(clusters, Psus) else len(np.unique(clusters))
     extra = stacked[:, x.shape[1] :][:, keep[x.shape[1] :]][:, : units // _ROWS_PER_TERM]
     if not extra.shape[1] or model.separated:
         return 0.0, 0
-    extra = extra - x @ solve(weighted_gram(x, weights), (x.T * weights) @ extra)
+    extra = extra - tall_product(x, solve(weighted_gram(x, weights), (x.T * weights) @ extra))
     rows = extra * pull[:, None]
     totals = totals_of(rows, clusters)
     indicators = clusters is None and model.family.name == "binomial" and np.isin(model.y, (0, 1)).all()

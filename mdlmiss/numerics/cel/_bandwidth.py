@@ -35,7 +35,7 @@ def retained_efficiency(blocks: Sequence[Block], slopes: Array, enough: Sequence
     identification. The measure depends on the covariates alone: acting on it does not distort inference.
     """
     count = slopes.shape[2]
-    cross, instruments = np.zeros((count, count)), np.zeros(slopes.shape)
+    cross, instruments = np.zeros((count, count)), np.zeros((*slopes.shape[1:], len(slopes))).transpose(2, 0, 1)
     for block, counted in zip(blocks, enough, strict=True):
         own = block.cell.take(slopes)
         smooth = block.gather(own.reshape(-1, own.shape[2]))[:, :-2]

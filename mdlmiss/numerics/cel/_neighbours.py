@@ -40,7 +40,8 @@ class Cell:
 
     def add(self, total: Array, part: Array) -> None:
         """Undo `take`, adding into the (N, K, ...) array."""
-        total[self.members[:, None], self.components] += np.moveaxis(part, -1, 0)
+        for place in np.ndindex(part.shape[:-1]):  # a column at a time is several times quicker
+            np.moveaxis(total, 0, -1)[self.components[place[0]]][place[1:]][self.members] += part[place]
 
 
 @dataclass(frozen=True)

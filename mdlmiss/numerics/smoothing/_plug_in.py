@@ -1,5 +1,7 @@
 """The direct plug-in bandwidth of Ruppert, Sheather and Wand (1995) for local linear regression."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from mdlmiss.numerics._types import Matrix, Vector
@@ -51,16 +53,24 @@ def _blocked_quartics(x: Vector, y: Vector) -> tuple[float, float]:
     """Return the residual variance and the mean of m'' m'''' for the best number of blocks."""
     fits = []
     most = max(min(len(x) // 20, 5), 1)
-    for count in range(1, most + 1):
-        block = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
+    cuts = [np.arange(1, count) / count for count in range(1, most + 1)]
+    levels, places = np.unique(np.concatenate([[0.0], *cuts]), return_inverse=True)
+    # The rows are put in order of the finest pieces that any blocks need, so that each block is a slice.
+    edges = np.quantile(x, levels[1:])
+    piece = np.add.reduce([x > edge for edge in edges] or [np.zeros(len(x), dtype=bool)], dtype=np.uint8)
+    order, ends = np.argsort(piece, kind="stable"), np.append(0, np.cumsum(np.bincount(piece, minlength=len(levels))))
+    x, y = x[order], y[order]
+    for count, own in enumerate(np.split(places[1:], np.cumsum([len(one) for one in cuts])[:-1]), start=1):
         residual = mixed = 0.0
-        for inside in (block == k for k in range(count)):
-            if not inside.any():
+        for start, stop in pairwise([0, *ends[own], len(x)]):
+            if start == stop:
                 continue
-            half = max(np.ptp(x[inside]) / 2, 1e-6)
-            u, v = (x[inside] - x[inside].min()) / half - 1, y[inside]
-            powers = np.vander(u, 5, increasing=True)
-            gram, moments = powers.T @ powers, v @ powers
+            u, v = x[start:stop], y[start:stop]
+            half = max(np.ptp(u) / 2, 1e-6)
+            u = (u - u.min()) / half - 1
+            square = u * u
+            powers = np.array([np.ones(len(u)), u, square, square * u, square * square])
+            gram, moments = powers @ powers.T, powers @ v
             c = np.linalg.lstsq(gram, moments, rcond=1e-12)[0]
             residual += v @ v - c @ moments
             mixed += 24 * c[4] * (2 * c[2] * gram[0, 0] + 6 * c[3] * gram[0, 1] + 12 * c[4] * gram[0, 2]) / half**6

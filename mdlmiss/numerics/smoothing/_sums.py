@@ -127,5 +127,9 @@ def _axis(positions: Array, reach: int) -> tuple[Array, Array]:
         occupied = np.flatnonzero(np.bincount(nodes.astype(np.intp))) if nodes.max() < 1e7 else np.unique(nodes)
         gaps = np.diff(occupied, prepend=0)
         if gaps.max() > 4 * reach:
-            nodes = np.cumsum(np.minimum(gaps, reach + 2))[np.searchsorted(occupied, nodes)]
+            closed = np.cumsum(np.minimum(gaps, reach + 2))
+            if occupied[-1] < min(len(nodes), 1e7 - 1):
+                nodes = np.bincount(occupied, closed)[nodes.astype(np.intp)]
+            else:
+                nodes = closed[np.searchsorted(occupied, nodes)]
     return nodes.astype(np.int32), positions - below
