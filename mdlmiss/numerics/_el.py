@@ -284,7 +284,8 @@ def _from(moments: Moments, start: Vector) -> ElFit:
                 f"There are {len(start)} parameters but only {keep.sum()} linearly independent moments, so the "
                 "parameters are not identified. Add moments or remove parameters."
             )
-        minimum = minimize(_Criterion(moments, keep, start, np.eye(len(start))), np.zeros(len(start)), tolerance=1e-9)
+        criterion = _Criterion(moments, keep, start, np.eye(len(start)))
+        minimum = minimize(criterion, np.zeros(len(start)), tolerance=1e-9, noise=1e-5)
         state, params = minimum.state, start + minimum.params
         if not np.isfinite(moments.rows(params)).all():
             raise MdlmissError("A parameter runs off to infinity, so the moments do not identify it. Remove it.")

@@ -10,7 +10,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._linalg import inverse, is_positive_definite, solve
 from mdlmiss.numerics._types import Matrix, Vector
 
-_HALVINGS = 30
+_HALVINGS, _QUIET_STEPS = 30, 15
 
 
 class Quadratic(Protocol):
@@ -46,20 +46,27 @@ class Minimum(Generic[Q]):
 
 
 def minimize(
-    criterion: Callable[[Vector], Q], start: Vector, *, tolerance: float = 1e-10, max_steps: int = 100
+    criterion: Callable[[Vector], Q],
+    start: Vector,
+    *,
+    tolerance: float = 1e-10,
+    noise: float = 0.0,
+    max_steps: int = 100,
 ) -> Minimum[Q]:
     """Minimise a criterion on the scale of a log-likelihood.
 
     It stops when the Newton decrement, the squared length of the step in standard errors, is below
-    `tolerance`, so the units of the parameters do not matter.
+    `tolerance`, so the units of the parameters do not matter. Rounding in a numerical gradient may keep it above
+    that, so it also stops once it has stayed below `noise` for many steps.
     """
-    params, state = start, criterion(start)
+    params, state, quiet = start, criterion(start), 0
     for _ in range(max_steps):
         step = _descent(state)
         if step is None:
             break
         decrement = -float(state.gradient @ step)
-        if decrement < tolerance:
+        quiet = quiet + 1 if decrement < noise else 0
+        if decrement < tolerance or quiet == _QUIET_STEPS:
             return Minimum(params + step, state, True)
         # Near the minimum the gain is smaller than the rounding error of the value.
         slack = 1e-11 * abs(state.value) + (1e-7 if decrement < 1e-6 else 0.0)
