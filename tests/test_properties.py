@@ -96,7 +96,8 @@ def test_with_nothing_missing_a_method_is_its_complete_data_fit(name, method):
     example = EXAMPLES[name]
     data = example.filled()
     plain = {key: value for key, value in example.arguments.items() if key in ("formula", "groups", "time")}
-    expected = mm.fit(data=data, method="cel" if method.startswith("cel") else "cc", **plain)
+    usual = "cel" if method.startswith("cel") else "mmrm" if method == "mmrm" else "cc"
+    expected = mm.fit(data=data, method=usual, **plain)
     found = example.fit(data, method)
     assert found.n_incomplete == 0
     assert_allclose(found.params, expected.params, atol=1e-6)

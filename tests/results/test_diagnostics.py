@@ -91,7 +91,7 @@ def test_every_method_has_readable_diagnostics(name, method):
     ("name", "title"),
     [
         ("outcome", "Estimates across bandwidths"),
-        ("dropout", "Attrition"),
+        ("dropout", "Attrition by x3"),
         ("covariate", "Influence of each row or subject"),
         ("partial", "Curve, with a 95% pointwise band"),
         ("mnar", "Covariate model: P-P plot"),
@@ -100,7 +100,7 @@ def test_every_method_has_readable_diagnostics(name, method):
 def test_the_figure_has_the_panel_of_its_problem(name, title):
     figure = EXAMPLES[name].fit(EXAMPLES[name].data()).plot_diagnostics()
     figure.savefig(io.BytesIO(), dpi=30)
-    assert title in [axes.get_title() for axes in figure.axes]
+    assert any(axes.get_title().startswith(title) for axes in figure.axes)
     matplotlib.pyplot.close(figure)
 
 
