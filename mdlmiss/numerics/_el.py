@@ -28,6 +28,7 @@ from mdlmiss.numerics._types import Mask, Matrix, Vector
 
 _HIGH = 1e6
 _DEPENDENT = 1e-10
+_MOST_CONDITION = 300
 _BEFORE_CURVATURE, _MANY_ROWS = 5, 5000
 
 
@@ -197,7 +198,9 @@ class ElFit:
         state = at(np.zeros(size))
         g, direction = _kept(self.moments.rows(self.params), self.keep), np.zeros(len(self.keep))
         direction[self.keep], first = state.lam, _dual(g, state.lam).first
-        if (curvature := curvature_of(self.moments, self.params, direction, first)) is not None:
+        # Second differences in the parameters' own coordinates cancel badly if the estimates are nearly collinear.
+        apart = np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)) < _MOST_CONDITION
+        if apart and (curvature := curvature_of(self.moments, self.params, direction, first)) is not None:
             hessian = state.model + basis.T @ curvature @ basis
         else:
             # The steps are in standard errors. Smaller ones would magnify the rounding in numerical Jacobians.
