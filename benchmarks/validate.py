@@ -65,6 +65,7 @@ STUDIES = {
         for table, n in (("3.2", 1000), ("4.1", 2000), ("4.2", 2000), ("4.3", 300), ("4.4", 2000), ("4.5", 300))
     ],
     "variance": [("han-2.2-variance", 800, None, 500), ("han-song-wang-gel", 500, None, 500)],
+    "margins": [("risk-difference", 1000, None)],
     "survey": [("survey", 1500, None)],
     "trial": [("trial-null", 40, None), ("trial-delta", 200, None), ("trial-jump", 100, None)],
     "imputation": [
@@ -102,20 +103,24 @@ def section(table, design, n, fits, reps=1000):
     for (label, term), row in table.iterrows():
         lost = ", ".join(f"{k:.0f} {name.replace('_', ' ')}" for name in ("failed", "fell_back") if (k := row[name]))
         figures = map(figure, row[["bias", "published_bias", "sd", "published_sd"]])
-        rows.append(
-            [
-                label if label != last else "\\",
-                f"``{term}``",
-                *figures,
-                f"{100 * row.coverage:.1f}",
-                lost * (label != last),
-            ]
-        )
+        coverage = [f"{100 * value:.1f}" for value in table.coverage[label].agg(["min", "max"])]
+        whole = [label, *coverage, lost] if label != last else ["\\", "", "", ""]
+        rows.append([whole[0], f"``{term}``", *figures, *whole[1:]])
         last = label
     command = shlex.join(
         ["mdlmiss", "simulate", design, "--n", str(n), "--reps", str(reps), *(["--fits", *fits] if fits else [])]
     )
-    header = ["Fit", "Term", "Bias", "Paper's bias", "SD", "Paper's SD", "Coverage (%)", "Replicates"]
+    header = [
+        "Fit",
+        "Term",
+        "Bias",
+        "Paper's bias",
+        "SD",
+        "Paper's SD",
+        "Least coverage",
+        "Most coverage",
+        "Replicates",
+    ]
     shown = pd.DataFrame(rows, columns=header)
     body = tabulate(shown.loc[:, shown.any()], "keys", "rst", disable_numparse=True, showindex=False)
     return (

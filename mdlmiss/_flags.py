@@ -13,6 +13,7 @@ _SWITCHES = {
     "dayfirst": {True: "--day-first", False: "--month-first"},
     "labels": {False: "--no-labels"},
     "keep_default_na": {False: "--no-default-na"},
+    "exponentiate": {True: "--exponentiate"},
     "download": {True: "--download"},
 }
 _PHRASES = {
@@ -20,6 +21,7 @@ _PHRASES = {
     "Strata": "--strata",
     "Known()": "--known",
     "Reference()": "--reference",
+    "marginal_effects() with": "Python's marginal_effects() with",
     "sensitivity()": "--deltas",
     "and given in .table": "and given by --format csv",
     "diagnostics()": "diagnostics() in Python",

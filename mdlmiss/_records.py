@@ -49,7 +49,8 @@ class Curve(Protocol):
     @property
     def limits(self) -> tuple[float, float]: ...
     def values(self, points: Vector) -> Vector: ...
-    def errors(self, points: Vector) -> Vector: ...
+    def covariances(self, points: Vector) -> Matrix:
+        """Return the variance at each point, and then the covariance with each coefficient."""
 
 
 def normal_df(contrasts: Matrix) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 from mdlmiss._records import Caution
 from mdlmiss._warn import ONE_AT_A_TIME, warn
 from mdlmiss.estimators._analysis import warn_if_exact, warn_if_few_rows_decide, warn_if_few_rows_of_trials
+from mdlmiss.estimators._balance import warn_if_unbalanced
 from mdlmiss.estimators._choice import decide
 from mdlmiss.estimators._gap_patterns import warn_of_variables_left_out
 from mdlmiss.estimators._routing import choose, notes_on_request
@@ -157,6 +158,8 @@ def _estimate(spec: Spec, method: str | None, cov_type: str | None, options: Map
         warn_if_few_rows_decide(spec, report)
     if not (used.imputes or used.complete_rows or spec.selection is not None or spec.mechanism == "mnar"):
         warn_of_variables_left_out(spec, report)
+    if "missing" in used.uses and not any(model.key == "impute" for model in report.working):
+        warn_if_unbalanced(report)
     warn_if_few_rows_of_trials(spec, report)
     warn_if_exact(spec, estimate, report)
     report.notes += notes_on_request(spec, analysis.problem, name)

@@ -159,6 +159,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, text in sorted(_OPTIONS.items()):
         options.add_argument("--" + name.replace("_", "-"), type=_value, metavar="VALUE", help=text)
     _add_reading(fit)
+    fit.add_argument("--exponentiate", action="store_true", help="show odds, risk or rate ratios")
     fit.add_argument("--format", choices=["text", "csv", "json", "html", "latex"], default="text")
 
     impute = command("impute", _impute, "Write a file's completed tables as one CSV, numbered in a first column.")
@@ -252,8 +253,10 @@ def _fit(given: argparse.Namespace, reporter: _Reporter) -> None:
     facts["warnings"] = [reporter.wording.message(text) for text in results.warnings]
     if data.blanked:
         facts["blanked"] = {code: sum(counts.values()) for code, counts in data.blanked.items()}
-    summary = reporter.wording.summary(results.summary())
-    table = results.tidy()
+    summary = reporter.wording.summary(results.summary(exponentiate=given.exponentiate))
+    table = results.tidy(exponentiate=given.exponentiate)
+    if given.exponentiate:
+        table["scale"] = facts["scale"] = table.columns.name
     if given.deltas:
         shifted = _in_empty_scope(results.sensitivity, given.deltas, given.where, variable=given.variable)
         facts["sensitivity"], more = _records(shifted.table), reporter.wording.summary(shifted)._sections

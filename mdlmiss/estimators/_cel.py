@@ -214,9 +214,9 @@ def run_cel(
         bandwidth if smoothed else None, adaptive, effective, fit.centres, fit.at_hull
     )
     report.facts["Bandwidth"] = f"{bandwidth:.3g} standard deviations ({how})" if smoothed else "none: exact cells"
-    report.facts["Centres"] = (
-        f"{fit.centres:,}, with a median of {np.median(effective):,.0f} effective neighbours; {fit.at_hull:,} at "
-        "the hull"
+    report.facts["Neighbourhoods"] = (
+        f"{fit.centres:,} sets of similar rows, each worth about {np.median(effective):,.0f}; in {fit.at_hull:,} the "
+        "residuals are nearly all of one sign"
     )
     return fit
 

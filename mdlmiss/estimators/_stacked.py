@@ -59,7 +59,9 @@ def glm_part(name: str, block: str, model: Glm, instruments: Matrix | None = Non
 
 def describe_moments(report: Report, fit: ElFit) -> None:
     total = len(fit.params) + fit.df + fit.dropped
-    report.facts["Moments"] = f"{total} for {len(fit.params)} parameters; {fit.dropped} dropped as dependent"
+    report.facts["Moments"] = (
+        f"{total} estimating equations for {len(fit.params)} parameters; {fit.dropped} dropped as dependent"
+    )
 
 
 def influence_of(fit: ElFit, report: Report, extra: Matrix | float = 0.0) -> Matrix:

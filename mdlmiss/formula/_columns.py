@@ -1,5 +1,7 @@
 """The user's table, as columns of floats in which NaN is the only kind of gap."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -13,6 +15,10 @@ from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._types import Mask, Rows, Vector
 
 Kind = Literal["float", "int", "bool", "text", "category", "date"]
+WIDE_ADVICE = (
+    "If the table has a column for each visit, reshape it to a row for each with pandas.wide_to_long, as the manual's "
+    "page 'Reading files' shows."
+)
 
 
 @dataclass(frozen=True)
@@ -118,6 +124,10 @@ def unknown_column(name: str, role: str, names: Iterable[str]) -> MdlmissError:
     hint = suggestion(name, names) or f" The columns are {quoted(names)}."
     if odd := [other for other in names if not other.isidentifier() and f"'{other}'" in hint]:
         hint += f" In a formula, write such a name in backticks: `{odd[0]}`."
+    repeated = [other for other in names if re.fullmatch(rf"{re.escape(name)}[\W_]*[a-zA-Z]{{0,5}}[\W_]*\d+", other)]
+    stems = Counter(stem for other in names if (stem := re.sub(r"\d+$", "", other)) != other)
+    if len(repeated) > 1 or (role == "time=" and max(stems.values(), default=0) > 1):
+        hint += f" {WIDE_ADVICE}"
     return MdlmissError(f"'{name}', used in {role}, is not a column of the data.{hint}")
 
 

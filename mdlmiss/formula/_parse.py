@@ -16,7 +16,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from mdlmiss.errors import MdlmissError
-from mdlmiss.formula._columns import Table, unknown_column
+from mdlmiss.formula._columns import WIDE_ADVICE, Table, unknown_column
 from mdlmiss.formula._functions import CODERS, FUNCTIONS, SPLINES
 from mdlmiss.formula._text import MEMBER, MOST_COLUMNS, check_size, from_r, hide_backticks, hide_calls, most_columns
 
@@ -140,7 +140,10 @@ class Reader:
             )
             left = replace(left, terms=((both,),), context=context)
         if left is None or left.intercept or len(left.terms) != 1 or len(left.terms[0]) != 1:
-            raise MdlmissError(f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.")
+            advice = f" {WIDE_ADVICE}" * (left is not None and len(left.terms) > 1)
+            raise MdlmissError(
+                f"The formula {text!r} needs exactly one outcome on the left of ~, as in 'y ~ x'.{advice}"
+            )
         return left, _sides(self, text, "the formula", (*left.variables, *besides))[1] if "." in str(text) else right
 
     def right(self, text: object, role: str, besides: Collection[str] = ()) -> Formula:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mdlmiss.errors import MdlmissError
 from mdlmiss.files._read import Loaded, load
-from mdlmiss.formula._columns import Column, Grouping, Kind, Table, describe_rows, unknown_column
+from mdlmiss.formula._columns import WIDE_ADVICE, Column, Grouping, Kind, Table, describe_rows, unknown_column
 from mdlmiss.numerics._types import Array, Mask
 
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty")
@@ -169,7 +169,8 @@ class Source:
         if type(given).__module__.startswith("polars") and hasattr(given, "dtype"):
             given = _from_polars(given)
         if np.shape(given) != (len(self.whole_index),):
-            raise MdlmissError(f"{role} takes the name of a column or an index level, or a value for each row.")
+            advice = f" {WIDE_ADVICE}" * (role == "time=" and isinstance(given, list | tuple))
+            raise MdlmissError(f"{role} takes the name of a column or an index level, or a value for each row.{advice}")
         return self._shown(pd.Series(given))
 
 

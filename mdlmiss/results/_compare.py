@@ -18,6 +18,7 @@ class Comparison(Summary):
     """Fits side by side. It prints like a summary."""
 
     _frame: pd.DataFrame
+    _null: float = 0.0
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows of each fit's ``tidy()``, with its label in the column ``fit``."""
@@ -25,14 +26,16 @@ class Comparison(Summary):
 
     def plot(self) -> Any:
         """Draw a forest plot, and return the matplotlib figure. Needs the `plot` extra."""
-        return forest(self._frame)
+        return forest(self._frame, self._null)
 
 
 def with_error(estimate: float, error: float) -> str:
     return f"{number(estimate)} ({number(error)})"
 
 
-def compare(*results: Results, labels: Sequence[str] | None = None, alpha: float = 0.05) -> Comparison:
+def compare(
+    *results: Results, labels: Sequence[str] | None = None, alpha: float = 0.05, exponentiate: bool = False
+) -> Comparison:
     """Set fits side by side, as estimates with standard errors in brackets.
 
     Parameters
@@ -43,6 +46,8 @@ def compare(*results: Results, labels: Sequence[str] | None = None, alpha: float
         The column headings; by default the methods.
     alpha : float
         Sets the intervals in ``to_frame()`` and ``plot()``.
+    exponentiate : bool
+        Whether to show odds, risk or rate ratios, with intervals in the brackets.
 
     Returns
     -------
@@ -61,7 +66,19 @@ def compare(*results: Results, labels: Sequence[str] | None = None, alpha: float
         | ({} if one.sigma is None or one.sigma_se is None else {"(sigma)": with_error(one.sigma, one.sigma_se)})
         for label, one in fits.items()
     }
+    tidied, title = {label: one.tidy(alpha, exponentiate) for label, one in fits.items()}, "Estimates (standard errors)"
+    if exponentiate:
+        title = f"Ratios ({100 * (1 - alpha):g}% intervals)"
+        cells = {
+            label: {
+                row.term: f"{number(row.estimate, 3)} ({number(row.conf_low, 3)}, {number(row.conf_high, 3)})"
+                for row in rows.itertuples()
+            }
+            | {"(scale)": rows.columns.name}
+            for label, rows in tidied.items()
+        }
     terms = list(dict.fromkeys(term for column in cells.values() for term in column))
+    terms.sort(key=lambda term: term == "(scale)")
     footer = {
         label: {"(observations)": f"{one.nobs:,}", "(standard errors)": one.cov_type} for label, one in fits.items()
     }
@@ -69,9 +86,10 @@ def compare(*results: Results, labels: Sequence[str] | None = None, alpha: float
     remarks = [f"Warning ({label}): {text}" for label, one in fits.items() for text in one.warnings]
     if any(one._analysis and one._analysis.spec.simulated for one in results):
         remarks.insert(0, "The data are simulated.")
-    frame = pd.concat({label: one.tidy(alpha) for label, one in fits.items()}, names=["fit", None])
+    frame = pd.concat(tidied, names=["fit", None])
     return Comparison(
-        "Estimates (standard errors)",
+        title,
         [Section(table=table, paragraphs=remarks)],
         frame.reset_index(0).reset_index(drop=True),
+        float(exponentiate),
     )

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mdlmiss._records import WORKING_TITLES, Estimate, Fitted, Report, Weighting
+from mdlmiss._wording import quoted
 from mdlmiss.errors import MdlmissError
 from mdlmiss.estimators._analysis import Analysis
+from mdlmiss.estimators._balance import BALANCED, REMEDY, UNBALANCED, balance
 from mdlmiss.estimators._working_models import TINY_PROBABILITY
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
@@ -22,6 +24,7 @@ from mdlmiss.results._inference import ChiSquaredTest, overidentification
 from mdlmiss.working._lack_of_fit import calibration, score_test
 
 _LEVEL = 0.05
+# A difference is flagged above the first if chance hardly explains it, and above the second in any case.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,24 +122,16 @@ def _weights(weightings: Sequence[Weighting]) -> Check:
 
 
 def _balance(weightings: Sequence[Weighting]) -> Check:
-    rows = {}
-    for one in weightings:
-        sampling = np.broadcast_to(one.sampling, one.prob.shape)
-        own = sampling[one.observed]
-        for name, column in zip(one.names, one.covariates.T, strict=True):
-            if np.ptp(column) > 0:
-                gaps = column - np.average(column, weights=sampling)
-                gaps = gaps[one.observed] / np.sqrt(np.average(gaps**2, weights=sampling))
-                rows[f"{one.part}: {name}" if one.part else name] = [
-                    np.average(gaps, weights=weights) for weights in (own, own / one.prob[one.observed])
-                ]
-    table = pd.DataFrame(rows.values(), index=list(rows), columns=["before", "after"], dtype=float)
+    table = balance(weightings)
+    left = list(table.index[table.after.abs() > (2 * table.pop("chance")).clip(BALANCED, UNBALANCED)])
     before, after = table.abs().max().fillna(0)
     reading = (
         f"The complete rows differ from all rows by up to {before:.2f} standard deviations before weighting, and "
-        f"{after:.2f} after. Below 0.1 is usually called balanced."
+        f"{after:.2f} after. Below {BALANCED} is usually called balanced."
     )
-    return Check("Balance", table, reading)
+    if left:
+        reading += f" The weighted rows still do not stand for the rest in {quoted(left, 5)}. {REMEDY}"
+    return Check("Balance", table, reading, bool(left))
 
 
 def _rivals(spec: Spec, key: str) -> Matrix:
@@ -196,13 +191,8 @@ def _neighbourhoods(report: Report) -> Check:
     effective = np.quantile(found.effective[found.effective > 0], [0, 0.05, 0.5, 1])
     table = pd.DataFrame([effective], index=["effective neighbours"], columns=["least", "5%", "median", "most"])
     flagged = found.at_hull > 0.1 * found.centres
-    reading = (
-        f"{found.at_hull:,} of {found.centres:,} centres are at the hull, where nearby residuals barely straddle zero. "
-        + (
-            "That is many: widen the bandwidth, or check the mean model."
-            if flagged
-            else "A few, in the tails, do no harm."
-        )
+    reading = f"{found.at_hull:,} of {found.centres:,} neighbourhoods have residuals nearly all of one sign. " + (
+        "That is many: widen the bandwidth, or check the mean model." if flagged else "A few, in the tails, do no harm."
     )
     return Check("Neighbourhoods", table, reading, flagged)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_WIDTH = 88
+_WIDTH, _TABLE_WIDTH, _LONG_CELL = 88, 100, 45
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -81,8 +81,6 @@ class Summary:
 
     def as_text(self) -> str:
         """Return the report as plain text."""
-        from tabulate import tabulate
-
         blocks = []
         for section in self._sections:
             lines = [section.heading] if section.heading else []
@@ -90,9 +88,7 @@ class Summary:
             for key, value in (section.facts or {}).items():
                 lines.append(_wrap(value, f"{key}:".ljust(indent), " " * indent))
             if section.table is not None:
-                header, rows = section.grid()
-                align = section.alignment() if rows else None
-                lines.append(tabulate(rows, header, disable_numparse=True, colalign=align))
+                lines.append(_text_table(*section.grid(), section.table.index.nlevels))
             blocks.append("\n".join([*lines, *map(_wrap, section.paragraphs)]))
         return f"{self._title}\n{'=' * _WIDTH}\n" + "\n\n".join(filter(None, blocks))
 
@@ -137,6 +133,41 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _text_table(header: list[str], rows: list[list[str]], labels: int) -> str:
+    """Keep within the page: wrap long headings and labels, and then put the last columns in a table below."""
+    from tabulate import tabulate
+
+    def drawn(columns: list[int], heading: int = 999, label: int = 999) -> str:
+        limits = [label if k < labels or len(columns) == labels + 1 else max(label, _LONG_CELL) for k in columns]
+        cells = [[_folded(row[k], limit) for k, limit in zip(columns, limits, strict=True)] for row in rows]
+        align = ["left" if k < labels else "right" for k in columns] if rows else None
+        return tabulate(cells, [_folded(header[k], heading) for k in columns], disable_numparse=True, colalign=align)
+
+    def fits(text: str) -> bool:
+        return max(map(len, text.splitlines()), default=0) <= _TABLE_WIDTH
+
+    every = list(range(len(header)))
+    for limits in ((999, 999), (20, 999), (12, 60), (12, 40), (12, 30)):
+        if fits(text := drawn(every, *limits)):
+            return text
+    parts, first = [], labels
+    while first < len(header):
+        last = first + 1
+        while last < len(header) and fits(drawn([*every[:labels], *every[first : last + 1]], 20, 40 // labels)):
+            last += 1
+        parts.append(drawn([*every[:labels], *every[first:last]], 20, 40 // labels))
+        first = last
+    return "\n\n".join(parts)
+
+
+def _folded(text: str, width: int) -> str:
+    """Break a long name after a colon or a space if it has one."""
+    if len(text) <= width:
+        return text
+    place = max(text.rfind(mark, width // 3, width) for mark in ": ") + 1 or width
+    return f"{text[:place].rstrip()}\n{_folded(text[place:], width)}"
 
 
 def _wrap(text: str, first: str = "", rest: str = "") -> str:

@@ -36,6 +36,12 @@ def tidy_columns(estimates: Vector, errors: Vector, df: Vector, alpha: float) ->
     return columns | {"conf_low": estimates - margin, "conf_high": estimates + margin}
 
 
+def exponentiated(columns: dict[str, Vector]) -> dict[str, Vector]:
+    """The standard error and the statistic stay those of the logarithm."""
+    with np.errstate(over="ignore"):
+        return columns | {name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")}
+
+
 def coefficient_table(
     names: Sequence[str], estimates: Vector, errors: Vector, z: Vector, alpha: float, df: Array | float = np.inf
 ) -> pd.DataFrame:

@@ -57,14 +57,19 @@ def plot_diagnostics(found: Diagnostics, estimate: Estimate, report: Report, cur
     draw += [partial(_calibration, found[key].table, title) for key, title in WORKING_TITLES.items() if key in found]
     draw += [partial(_pp, fit.ranks()) for fit in report.working if fit.ranks is not None]
     first, of_first = report.tried or (estimate, report)
+    aside = " (fit set aside)" if report.tried else ""
     if of_first.neighbourhoods is not None:
         effective = of_first.neighbourhoods.effective
-        draw.append(partial(_histogram, effective[effective > 0], "Neighbourhoods", "effective neighbours"))
+        draw.append(partial(_histogram, effective[effective > 0], "Neighbourhoods" + aside, "effective neighbours"))
     if "bandwidths" in found:
-        draw.append(partial(_bandwidths, (found["bandwidths"].table - first.params) / np.sqrt(np.diag(first.cov))))
+        draw.append(
+            partial(_bandwidths, (found["bandwidths"].table - first.params) / np.sqrt(np.diag(first.cov)), aside)
+        )
     if first.likelihood is not None:
         weights = first.likelihood.weights
-        draw.append(partial(_histogram, len(weights) * weights, "Empirical likelihood weights", "n times weight"))
+        draw.append(
+            partial(_histogram, len(weights) * weights, "Empirical likelihood weights" + aside, "n times weight")
+        )
     if "influence" in found:
         shifts = np.abs(standardised_influence(estimate)).max(axis=1)
         draw.append(
@@ -81,7 +86,7 @@ def _histogram(values: Vector, title: str, label: str, axes: Any) -> None:
     axes.set(title=title, xlabel=label, ylabel="count", ylim=(0.7, None))
 
 
-def _legend(axes: Any, *entries: Any, columns: int = 2) -> None:
+def legend_below(axes: Any, *entries: Any, columns: int = 2) -> None:
     """Put a legend under the axes, where it covers nothing."""
     axes.legend(
         *entries, fontsize="small", ncols=columns, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2)
@@ -108,7 +113,7 @@ def _imputed(imputed: Imputed, k: int, axes: Any) -> None:
             names = [f"{value:g}" for value in values] if levels is None else levels[values.astype(int)]
             axes.set_xticks(range(len(values)), plain(names))
     axes.set(title=plain(imputed.labels)[k], ylabel="density" if levels is None and len(values) > 10 else "share")
-    _legend(axes)
+    legend_below(axes)
 
 
 def _curve(table: pd.DataFrame, axes: Any) -> None:
@@ -132,7 +137,7 @@ def _by_arm(values: pd.Series, title: str, label: str, axes: Any) -> None:
         axes.plot(plain(own.index.get_level_values(1)), own.to_numpy(), "o-", markersize=3, label=plain([level])[0])
     axes.xaxis.set_ticks(axes.get_xticks()[:: len(own) // 11 + 1])
     axes.set(title=f"{title} by {arm}", xlabel=visit, ylabel=label)
-    _legend(axes, columns=3)
+    legend_below(axes, columns=3)
 
 
 def _balance(table: pd.DataFrame, axes: Any) -> None:
@@ -142,7 +147,7 @@ def _balance(table: pd.DataFrame, axes: Any) -> None:
     axes.plot(table.before, plain(table.index), "o", markerfacecolor="none", label="before")
     axes.plot(table.after, plain(table.index), "o", label="after")
     axes.set(title="Balance, before and after weighting", xlabel="standardised difference", ymargin=0.15)
-    _legend(axes)
+    legend_below(axes)
 
 
 def _calibration(table: pd.DataFrame, title: str, axes: Any) -> None:
@@ -158,14 +163,14 @@ def _pp(ranks: Vector, axes: Any) -> None:
     axes.set(title="Covariate model: P-P plot", xlabel="model probability", ylabel="observed probability")
 
 
-def _bandwidths(shifts: pd.DataFrame, axes: Any) -> None:
+def _bandwidths(shifts: pd.DataFrame, aside: str, axes: Any) -> None:
     axes.axhline(0, **GUIDE)
     lines = axes.plot(shifts.index, shifts.to_numpy(), "o-", markersize=3)
-    _legend(axes, lines, plain(shifts.columns), columns=2 + (max(map(len, shifts.columns)) < 12))
-    axes.set(title="Estimates across bandwidths", xlabel="bandwidth", ylabel="change, in standard errors")
+    legend_below(axes, lines, plain(shifts.columns), columns=2 + (max(map(len, shifts.columns)) < 12))
+    axes.set(title="Estimates across bandwidths" + aside, xlabel="bandwidth", ylabel="change, in standard errors")
 
 
-def forest(table: pd.DataFrame) -> Any:
+def forest(table: pd.DataFrame, null: float = 0.0) -> Any:
     """Draw a panel for each term, since their scales differ. `table` is a comparison's frame."""
     labels = list(dict.fromkeys(table["fit"]))
 
@@ -178,7 +183,7 @@ def forest(table: pd.DataFrame) -> Any:
             fmt="o",
         )
         limits = axes.get_xlim()
-        axes.axvline(0, **GUIDE)
+        axes.axvline(null, **GUIDE)
         axes.set_yticks(range(len(labels)), plain(labels))
         axes.set(title=plain([term])[0], xlim=limits, ylim=(len(labels) - 0.5, -0.5))
 

@@ -25,10 +25,13 @@ from mdlmiss.results._diagnostics import Diagnostics, diagnose
 from mdlmiss.results._document import Summary
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
+from mdlmiss.results._margins import Margins, margins
 from mdlmiss.results._plots import plot_diagnostics
-from mdlmiss.results._prediction import curve_table, for_every_row, predict
+from mdlmiss.results._prediction import Prediction, curve_table, for_every_row, predict, prediction
+from mdlmiss.results._ratios import ratio_name
 from mdlmiss.results._sensitivity import Sensitivity, sensitivity
 from mdlmiss.results._summary import summarise
+from mdlmiss.results._terms import TermTests, each_term
 from mdlmiss.results._working import WorkingModel
 
 
@@ -96,14 +99,83 @@ class Results(Fit):
             raise MdlmissError(f"method={method!r} is not known. Use 'wald', 'percentile' or 'profile'.")
         return pd.DataFrame(ends, index=list(self._names))
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row for each term: term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
-        columns = inference.tidy_columns(self._estimate.params, self.bse.to_numpy(), self._df, alpha)
-        return pd.DataFrame({"term": list(self._names)} | columns)
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Return a row for each term: term, estimate, std_error, statistic, p_value, conf_low, conf_high.
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the coefficient table, with what was assumed and how it was estimated."""
-        return summarise(self, alpha)
+        With `exponentiate`, the estimate and its interval are odds, risk or rate ratios, as the name of the columns'
+        axis says. As in R's broom, the standard error and the statistic stay those of the logarithm.
+        """
+        columns = inference.tidy_columns(self._estimate.params, self.bse.to_numpy(), self._df, alpha)
+        table = pd.DataFrame(
+            {"term": list(self._names)} | (inference.exponentiated(columns) if exponentiate else columns)
+        )
+        return table.rename_axis(columns=ratio_name(self) if exponentiate else None)
+
+    def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> Summary:
+        """Return the coefficient table, with what was assumed and how it was estimated.
+
+        With `exponentiate` it shows odds, risk or rate ratios, as the link has it.
+        """
+        return summarise(self, alpha, exponentiate)
+
+    def get_prediction(self, new: Any = None) -> Prediction:
+        """Return the fitted means of the user's rows or of a `new` table, with standard errors and intervals."""
+        with ONE_AT_A_TIME:
+            return prediction(self._spec, self._estimate, new)
+
+    def marginal_means(
+        self,
+        variable: str | None = None,
+        by: Any = None,
+        *,
+        at: Any = None,
+        equal_weights: bool = False,
+        alpha: float = 0.05,
+    ) -> Margins:
+        """Return the mean outcome if everyone in the sample had each level of a variable.
+
+        Missed visits count in the sample. Where covariates have gaps, the fit's weights or imputations stand in for
+        them, and a fit that has neither refuses. The errors take the sample's covariates as given.
+
+        Parameters
+        ----------
+        variable : str, optional
+            A variable of the model; by default the overall mean is given.
+        by : str or list of str, optional
+            Columns of the data, within whose groups to average.
+        at : list, optional
+            The variable's values; by default its levels. A number with more than two values needs them.
+        equal_weights : bool
+            Whether the levels of the model's other categories and two-valued variables count equally, and its numbers
+            as in the whole sample. That gives least-squares means.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, ``level``, and then those of :meth:`tidy` from ``estimate`` on. Its ``plot()`` draws it.
+        """
+        with ONE_AT_A_TIME:
+            return margins(self, variable, by, at, None, equal_weights, alpha)
+
+    def marginal_effects(
+        self,
+        variable: str,
+        by: Any = None,
+        *,
+        scale: str = "difference",
+        at: Any = None,
+        equal_weights: bool = False,
+        alpha: float = 0.05,
+    ) -> Margins:
+        """Return contrasts of a variable's marginal means with its reference level's, or a number's mean slope.
+
+        The arguments are those of :meth:`marginal_means`, and the table has ``contrast`` in place of ``level``. With
+        `at`, each value is compared with the first. `scale` is "difference" or "ratio". A number's ratio is the factor
+        by which the marginal mean grows with one unit of it, and a ratio's standard error is that of its logarithm.
+        """
+        with ONE_AT_A_TIME:
+            return margins(self, variable, by, at, str(scale), equal_weights, alpha)
 
     def t_test(self, hypothesis: Any) -> ContrastTests:
         """Test linear contrasts one at a time: text such as ``"a = b, c = 1"``, a matrix R, or a pair (R, q)."""
@@ -122,6 +194,13 @@ class Results(Fit):
             return ChiSquaredTest("Wald test", null, statistic, len(values), df)
         survey = self._analysis is not None and self._analysis.spec.psus is not None
         return inference.wald_test(null, statistic, len(values), self._estimate.df(matrix), plain=survey)
+
+    def wald_test_terms(self, *, scalar: bool = True) -> TermTests:
+        """Test each term of the formula as a whole, such as all the levels of a category.
+
+        `scalar` has no effect, and is accepted so that calls written for statsmodels run.
+        """
+        return each_term(self, self.wald_test)
 
     def lr_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test linear contrasts jointly by the empirical likelihood ratio."""

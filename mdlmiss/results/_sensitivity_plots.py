@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mdlmiss.results._document import p_value
 from mdlmiss.results._plots import GUIDE, new_figure, plain
 
 
@@ -34,7 +35,7 @@ def plot_map(rows: pd.DataFrame, labels: Sequence[str], alpha: float) -> Any:
         cells.to_numpy(), cmap=colours, norm=BoundaryNorm(edges, 5), edgecolors="white", linewidth=0.3
     )
     for (down, across), value in np.ndenumerate(cells.to_numpy() if max(cells.shape) <= 10 else np.zeros((0, 0))):
-        axes.text(across + 0.5, down + 0.5, f"{value:.3f}", ha="center", va="center", fontsize="x-small")
+        axes.text(across + 0.5, down + 0.5, p_value(value), ha="center", va="center", fontsize="x-small")
     for axis, deltas, label in zip((axes.xaxis, axes.yaxis), (cells.columns, cells.index), plain(labels), strict=True):
         step = len(deltas) // 11 + 1
         axis.set_ticks(np.arange(len(deltas))[::step] + 0.5, [f"{delta:g}" for delta in deltas[::step]])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 from pandas.api.types import is_numeric_dtype
 
 from mdlmiss._records import WORKING_TITLES, Fitted
@@ -10,6 +11,7 @@ from mdlmiss.formula._spec import Spec
 from mdlmiss.results._document import Section, Summary, number
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import coefficient_table, overidentification, profile_intervals
+from mdlmiss.results._ratios import ratio_name
 
 _ERRORS = {
     "sandwich": "sandwich",
@@ -27,7 +29,7 @@ _ERRORS = {
 }
 
 
-def summarise(results: Fit, alpha: float) -> Summary:
+def summarise(results: Fit, alpha: float, exponentiate: bool = False) -> Summary:
     report, analysis = results._report, results._analysis
     facts: dict[str, str] = {}
     if analysis is not None:
@@ -54,7 +56,9 @@ def summarise(results: Fit, alpha: float) -> Summary:
             facts[title] = _describe(models)
     facts |= report.facts
     if results._estimate.likelihood is not None and results._estimate.likelihood.df:
-        facts["Over-identification"] = overidentification(results._estimate.likelihood)._brief()
+        facts["Over-identification"] = (
+            overidentification(results._estimate.likelihood)._brief() + " (a test that the estimating equations agree)"
+        )
     facts["Standard errors"] = _errors(results)
     table = coefficient_table(
         results._names, results._estimate.params, results.bse.to_numpy(), results.tvalues.to_numpy(), alpha, results._df
@@ -63,7 +67,15 @@ def summarise(results: Fit, alpha: float) -> Summary:
         table[[f"pct {alpha / 2:g}", f"pct {1 - alpha / 2:g}"]] = results._percentiles(alpha)
     if report.ratio_intervals and results.converged:
         table[[f"LR {alpha / 2:g}", f"LR {1 - alpha / 2:g}"]] = profile_intervals(results._estimate, alpha)
+    if exponentiate:
+        ends = table.columns[table.columns.get_loc(f"[{alpha / 2:g}") :]
+        with np.errstate(over="ignore"):
+            table[["coef", *ends]] = np.exp(table[["coef", *ends]])
+        table = table.rename(columns={"coef": ratio_name(results), "std err": "std err of log"})
     below = [] if results.sigma is None else [f"sigma = {number(results.sigma)} (std err {number(results.sigma_se)})"]
+    below += ["The intercept's row gives the odds, risk or rate itself, where all else is 0."] * (
+        exponentiate and "Intercept" in results._names
+    )
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]
     remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]

@@ -31,6 +31,7 @@ _SOURCES = (
     "_survey",
     "_imputation",
     "_trial",
+    "_margins",
 )
 
 

@@ -89,7 +89,10 @@ def fitted_index(spec: Spec, report: Report, separated: Separated, weights: Vect
     mixing = _leading_directions(predictors, models, complete)
     positions = predictors @ mixing
     bandwidth = options.BANDWIDTH.of(spec) or len(x) ** (-1 / (2 + mixing.shape[1]))
-    report.facts["Index"] = f"fitted, in {mixing.shape[1]} dimension(s); bandwidth {bandwidth:.3g} standard deviations"
+    report.facts["Index"] = (
+        f"the covariate's fitted value, in {mixing.shape[1]} dimension(s); "
+        f"bandwidth {bandwidth:.3g} standard deviations"
+    )
     moments = corrected_regressions(features, bases, spread, Neighbours(complete, positions, bandwidth, _LEAST_DONORS))
 
     def solve(precision: Vector | float) -> Solution:

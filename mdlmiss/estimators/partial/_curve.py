@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdlmiss.numerics._sandwich import sandwich
+from mdlmiss.numerics._sandwich import totals_of
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.smoothing._smoother import Smoother
 from mdlmiss.working._probability import Probability
@@ -65,17 +65,18 @@ class SmoothCurve:
             else points
         )
 
-    def errors(self, points: Vector) -> Vector:
-        """Return the sandwich standard error, which accounts for the slopes and the probabilities."""
+    def covariances(self, points: Vector) -> Matrix:
+        """The sandwich accounts for the slopes and the probabilities."""
         if len(points) > _MOST_POINTS:
             grid = np.linspace(*self.limits, _MOST_POINTS)
-            return np.interp(points, grid, self.errors(grid))
-        used, variances = self.weights > 0, []
+            return np.column_stack([np.interp(points, grid, column) for column in self.covariances(grid).T])
+        used, found, slopes = self.weights > 0, [], totals_of(self.influence, self.clusters)
         smoother, step = self._smoother(points), max(5_000_000 // len(self.z), 1)
         for start in range(0, len(points), step):
             picks = np.eye(len(points))[:, start : start + step]
             share = np.zeros((len(self.z), picks.shape[1]))
             share[used] = smoother.transpose(picks)
             rows = share * self.residuals[:, None] + self.probability.propagate(-share * self.shift[:, None])
-            variances += list(np.diag(sandwich(rows - self.influence @ (self.x[used].T @ share[used]), self.clusters)))
-        return np.sqrt(variances)
+            totals = totals_of(rows - self.influence @ (self.x[used].T @ share[used]), self.clusters)
+            found.append(np.column_stack([(totals**2).sum(axis=0), totals.T @ slopes]))
+        return np.vstack(found) if found else np.zeros((0, 1 + len(self.params)))

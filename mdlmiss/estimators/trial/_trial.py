@@ -111,7 +111,9 @@ class Trial:
         assert spec.time is not None
         report.n_outcomes, report.n_incomplete = int(self.seen.sum()), int((~self.seen).sum())
         by = f", one for each level of '{options.COVARIANCE_BY.of(spec)}'" * (self.structure.arms > 1)
-        report.facts["Covariance"] = f"{self.structure.name}{by}; {counted(self.structure.size, 'parameter')}, by REML"
+        report.facts["Covariance"] = (
+            f"{self.structure.name}{by}; {counted(self.structure.size, 'parameter')}, by restricted maximum likelihood"
+        )
         visits = visits.rename(spec.time.name)
         tables = {
             name: pd.DataFrame(one, visits, visits) for name, one in zip(self.arm_names, state.matrices, strict=True)

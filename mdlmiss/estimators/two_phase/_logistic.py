@@ -90,7 +90,7 @@ def _quadrature(spec: Spec, report: Report, design: Design, model: Glm) -> tuple
             "The selection probability changes too abruptly with the outcome to integrate accurately (error "
             f"{error:.1g}). If it has steps, state them with Strata."
         )
-    report.facts["Quadrature"] = f"Gauss-Hermite, {count} nodes"
+    report.facts["Quadrature"] = f"the outcome is integrated over {count} nodes (Gauss-Hermite)"
     return points, log_weights, terms
 
 
