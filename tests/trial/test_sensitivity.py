@@ -187,3 +187,14 @@ def test_the_command(tmp_path, capsys):
     assert found["cov_type"] == "jackknife" and len(found["sensitivity"]) == 24
     assert main(call) == 0 and "The tipping point is" in capsys.readouterr().out
     assert main([*call[:7], "--where", "drug == 1"]) == 1 and "needs --deltas" in capsys.readouterr().err
+
+
+def test_an_outcome_cut_from_a_number_is_shifted_in_log_odds():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(2, size=6000), "noise": rng.logistic(size=6000)})
+    data["level"] = (data.x + data.noise).mask(rng.random(6000) < 0.4)
+    results = mm.fit("I(level > 1) ~ x", data, family="binomial", method="mi")
+    found = results.sensitivity([0, 1.5], where="x == 0").table.query("term == 'Intercept'").estimate.to_numpy()
+    share = data.level[data.x == 0].isna().mean()
+    assert found[0] == pytest.approx(results.params.Intercept)
+    assert expit(found[1]) == pytest.approx((1 - share) * expit(found[0]) + share * expit(found[0] + 1.5), abs=0.01)

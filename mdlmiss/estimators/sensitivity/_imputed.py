@@ -15,6 +15,8 @@ from mdlmiss.formula._conditions import Condition
 from mdlmiss.formula._design import build_outcome
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import IDENTITY, LOGIT, Link
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._linalg import full_rank_columns
 from mdlmiss.numerics._types import Array, Vector
 from mdlmiss.working.chained._chain import Completed
 
@@ -45,6 +47,13 @@ def _flipped(upper: Array, odds: Vector, shift: Vector, link: Link, seed: int) -
     after = np.clip(link.mean(link.predictor(before) + shift), 0, 1)
     chance = np.where(upper, 1 - after / before, (after - before) / (1 - before))
     return upper ^ ((np.random.default_rng(seed).random(len(upper)) < chance) & (shift != 0))
+
+
+def _fitted_odds(whole: Spec, gaps: Array) -> Vector:
+    """Stand in for the draws' log odds where the outcome is made from a variable of more values, as in I(sbp > 140)."""
+    x = np.column_stack([whole.design.matrix, gaps])
+    rows = replace(whole.regressors, x=x[:, full_rank_columns(x)])
+    return LOGIT.predictor(np.clip(fit_glm(rows, whole.y, whole.family).mean, 1e-9, 1 - 1e-9))
 
 
 def _keeper(completion: Completion, name: str | None) -> Callable[[Completed], _Kept]:
@@ -90,7 +99,8 @@ def after_mi(
         new = old.copy()
         if two_valued:
             upper = old == values[1]
-            odds = np.where(np.isnan(one.odds), np.where(upper, 30.0, -30.0), one.odds)
+            odds = _fitted_odds(whole, np.isnan(known)) if covariate is None and np.isnan(one.odds).all() else one.odds
+            odds = np.where(np.isnan(odds), np.where(upper, 30.0, -30.0), odds)
             new = values[1 * _flipped(upper, odds, shift, link, one.seed)]
         else:
             with np.errstate(divide="ignore"):
