@@ -2,7 +2,7 @@
 
     python benchmarks/validate.py [PROBLEM ...] [--keep FOLDER]
 
-All of them take under an hour on two cores. With --keep, each finished study is saved and is not run again.
+All of them take about two hours on two cores. With --keep, each finished study is saved and is not run again.
 """
 
 import argparse
@@ -101,26 +101,17 @@ def figure(value):
 def section(table, design, n, fits, reps=1000):
     rows, last = [], None
     for (label, term), row in table.iterrows():
-        lost = ", ".join(f"{k:.0f} {name.replace('_', ' ')}" for name in ("failed", "fell_back") if (k := row[name]))
+        lost = [f"{count:.0f}" if count else "" for count in row[["failed", "fell_back"]]]
         figures = map(figure, row[["bias", "published_bias", "sd", "published_sd"]])
         coverage = [f"{100 * value:.1f}" for value in table.coverage[label].agg(["min", "max"])]
-        whole = [label, *coverage, lost] if label != last else ["\\", "", "", ""]
+        whole = [label, *coverage, *lost] if label != last else ["\\", "", "", "", ""]
         rows.append([whole[0], f"``{term}``", *figures, *whole[1:]])
         last = label
     command = shlex.join(
         ["mdlmiss", "simulate", design, "--n", str(n), "--reps", str(reps), *(["--fits", *fits] if fits else [])]
     )
-    header = [
-        "Fit",
-        "Term",
-        "Bias",
-        "Paper's bias",
-        "SD",
-        "Paper's SD",
-        "Least coverage",
-        "Most coverage",
-        "Replicates",
-    ]
+    header = ["Fit", "Term", "Bias", "Paper's bias", "SD", "Paper's SD"]
+    header += ["Least coverage", "Most coverage", "Failed", "Gave way"]
     shown = pd.DataFrame(rows, columns=header)
     body = tabulate(shown.loc[:, shown.any()], "keys", "rst", disable_numparse=True, showindex=False)
     return (
