@@ -4,6 +4,8 @@ import doctest
 
 from docutils import nodes
 from docutils.statemachine import StringList
+from latex2mathml.converter import convert
+from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
 import mdlmiss
@@ -21,7 +23,15 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+doctest_global_setup = """
+import os, tempfile
+originals = os.path.isdir(os.environ.get("MDLMISS_DATA", ""))
+_home, _scratch = os.getcwd(), tempfile.TemporaryDirectory()
+os.chdir(_scratch.name)
+"""
+doctest_global_cleanup = "os.chdir(_home); _scratch.cleanup()"
 add_module_names = False
+html_math_renderer = "mathml"
 
 
 class MethodOptions(SphinxDirective):
@@ -39,5 +49,18 @@ class MethodOptions(SphinxDirective):
         return [section]
 
 
+def as_mathml(translator, node):
+    """Write an equation as MathML, which browsers draw with no script and no network."""
+    latex = node.astext()
+    if "&" in latex:
+        latex = rf"\begin{{align*}}{latex}\end{{align*}}"
+    markup = convert(latex, display="block" if isinstance(node, nodes.math_block) else "inline")
+    if "\\" in markup:
+        logging.getLogger(__name__).warning("a command in this equation has no MathML", location=node)
+    translator.body.append(markup)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.add_directive("method-options", MethodOptions)
