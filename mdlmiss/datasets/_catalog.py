@@ -211,6 +211,6 @@ CATALOG: Mapping[str, Entry] = {
         "the Genetic Analysis Workshop 17 data",
         "Che (2020), section 3.4",
         _GAW17,
-        "No open copy of GAW17 was found.",
+        "The GAW17 data are not openly available.",
     ),
 }

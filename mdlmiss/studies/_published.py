@@ -249,9 +249,8 @@ ANALYSES = {
             ),
         },
         [
-            "No open copy of GAW17 was found. The rows for cml and sw are from Table 3.3, "
-            "and those for el3 to el5 from "
-            "Table 4.6, which used another phase-2 sample and appears to call them EL5 to EL7. "
+            "The GAW17 data are not openly available. The rows for cml and sw are from Table 3.3, and those for el3 "
+            "to el5 from Table 4.6, which used another phase-2 sample and appears to call them EL5 to EL7. "
             "'sat' also stratifies by "
             "smoking and by age above its median."
         ],
