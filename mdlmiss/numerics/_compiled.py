@@ -1,4 +1,4 @@
-"""The compiler settings of every kernel, and an exp and a log that it can vectorise.
+"""The compiler settings of every kernel, and a dot product, an exp and a log that it can vectorise.
 
 The C library's versions are opaque calls that keep a loop scalar, and cost most of a kernel's time.
 """
@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+
+from mdlmiss.numerics._types import Vector
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -29,6 +31,14 @@ scalar = _compiler(fastmath={"contract"}, forceinline=True)
 
 _LN2 = float(np.log(2))
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
+
+
+@helper
+def dot(left: Vector, right: Vector, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += left[i] * right[i]
+    return total
 
 
 @scalar

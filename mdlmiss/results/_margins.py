@@ -10,6 +10,7 @@ import pandas as pd
 
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators.imputation._grid import at_rows
 from mdlmiss.formula._columns import Table, labels_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._pooling import Pooled
@@ -18,7 +19,7 @@ from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import exponentiated, tidy_columns
 from mdlmiss.results._margin_plots import plot_margins
-from mdlmiss.results._population import at_rows, completed, read_by, weighting_rows, whole_sample
+from mdlmiss.results._population import completed, read_by, weighting_rows, whole_sample
 from mdlmiss.results._standardising import Question, averaged
 
 _MOST_GROUPS, _MOST_CELLS = 200, 2000

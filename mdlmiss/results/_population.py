@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from mdlmiss._records import Estimate, Report
-from mdlmiss.estimators.imputation._grid import laid_out, visit_rows
+from mdlmiss.estimators.imputation._grid import at_rows, visit_rows
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._sandwich import residual_after, sum_by
-from mdlmiss.numerics._types import Array, Matrix, Vector
+from mdlmiss.numerics._types import Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,6 @@ def read_by(spec: Spec, by: Sequence[str]) -> Table:
     assert spec.source is not None
     further = spec.source.table({name: "by=" for name in by if name not in spec.table.columns})
     return replace(spec.table, columns={**spec.table.columns, **further.columns})
-
-
-def at_rows(table: Table, names: Sequence[str], rows: Array) -> Table:
-    """Lay out some columns by subject and visit, with what is certain filled in at missed visits."""
-    wide = {name: laid_out(table[name].values, rows, by_subject=table[name].levels is None) for name in names}
-    return Table({name: table[name].with_values(v.ravel()) for name, v in wide.items()}, pd.RangeIndex(rows.size))
 
 
 def _weights(spec: Spec) -> Vector:

@@ -3,7 +3,7 @@
 That order follows from the values alone, so neither the order of the rows nor the labels of subjects change a draw.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +110,12 @@ def _by_cluster(wide: Matrix, clusters: Rows) -> Matrix | None:
     if (highest > grouped.min().to_numpy()).any() or np.nanmax(wide) == np.nanmin(wide):
         return None
     return highest[clusters] if (grouped.count().to_numpy().max(axis=1) - 1).clip(0).sum() >= 5 else None
+
+
+def at_rows(table: Table, names: Sequence[str], rows: Array) -> Table:
+    """Lay out some columns by subject and visit, with what is certain filled in at missed visits."""
+    wide = {name: laid_out(table[name].values, rows, by_subject=table[name].levels is None) for name in names}
+    return Table({name: table[name].with_values(v.ravel()) for name, v in wide.items()}, pd.RangeIndex(rows.size))
 
 
 def _ordered(keys: list[Vector], groupings: list[Rows | None]) -> tuple[Rows, list[Rows | None]]:

@@ -4,13 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from mdlmiss._records import Estimate
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators.imputation._grid import laid_out
-from mdlmiss.formula._columns import Table
+from mdlmiss.estimators.imputation._grid import at_rows
 from mdlmiss.formula._conditions import Condition
 from mdlmiss.numerics._types import Array, Mask, Vector
 
@@ -43,11 +41,7 @@ def chosen(conditions: Sequence[Condition | None], rows: Array, gaps: Mask) -> A
 
 
 def _holds(condition: Condition, rows: Array) -> Array:
-    columns = {
-        name: column.with_values(laid_out(column.values, rows, by_subject=column.levels is None).ravel())
-        for name, column in condition.table.columns.items()
-    }
-    return condition.on(Table(columns, pd.RangeIndex(rows.size))).reshape(rows.shape)
+    return condition.on(at_rows(condition.table, list(condition.table.columns), rows)).reshape(rows.shape)
 
 
 def counts_of(masks: Array) -> list[int]:

@@ -10,19 +10,11 @@ vectorise and stay in cache. Positions are in bandwidths. No array has a row for
 
 import numpy as np
 
-from mdlmiss.numerics._compiled import exp_negative, helper, kernel, log_positive
+from mdlmiss.numerics._compiled import dot, exp_negative, helper, kernel, log_positive
 from mdlmiss.numerics._types import Array, Matrix, Vector
 
 LOW, HIGH = 0.01, 100.0
 _TILE = 1024
-
-
-@helper
-def _dot(u: Vector, v: Vector, size: int) -> float:
-    total = 0.0
-    for j in range(size):
-        total += u[j] * v[j]
-    return total
 
 
 @helper
@@ -141,13 +133,13 @@ def _maximise(w: Vector, g: Matrix, lam: Vector, step: Vector, h_inv: Matrix, wo
             size = min(_TILE, members - at)
             _arguments(b, g, lam, at, size)
             _pseudo_log(a, b, size)
-            value += _dot(a, w[at:], size)
+            value += dot(a, w[at:], size)
             _tilt(a, b, w[at:], size)
             for k in range(dim):
-                gradient[k] += _dot(a, g[k, at:], size)
+                gradient[k] += dot(a, g[k, at:], size)
                 _product(scratch, b, g[k, at:], size)
                 for m in range(k + 1):
-                    hessian[k, m] += _dot(scratch, g[m, at:], size)
+                    hessian[k, m] += dot(scratch, g[m, at:], size)
         if not value >= best + 1e-4 * length * decrement - 1e-13:
             if length == 0.0:  # the warm start is worse than none
                 _fill(lam, 0.0, dim)
@@ -157,8 +149,8 @@ def _maximise(w: Vector, g: Matrix, lam: Vector, step: Vector, h_inv: Matrix, wo
             continue
         _invert(hessian, h_inv)
         for k in range(dim):
-            step[k] = _dot(h_inv[k], gradient, dim)
-        best, decrement, length = value, _dot(gradient, step, dim), 1.0
+            step[k] = dot(h_inv[k], gradient, dim)
+        best, decrement, length = value, dot(gradient, step, dim), 1.0
         if decrement < 1e-11:
             return best + 0.5 * decrement
         _add_multiple(lam, 1.0, step, dim)
@@ -202,18 +194,18 @@ def solve_centres(
             _arguments(b, g, lam[i], at, size)
             for j in range(size):
                 a[j] = 1.0 if (b[j] < LOW) | (b[j] > HIGH) else 0.0
-            report[i, 1] += _dot(a, w[at:], size)
+            report[i, 1] += dot(a, w[at:], size)
             _tilt(a, b, w[at:], size)
             for q in range(count):
                 _fill(along[q], 0.0, size)
                 for k in range(dim):
                     _add_multiple(along[q], lam[i, k], slopes[k, q, at:], size)
-                gradient[i, q] -= _dot(a, along[q], size)
+                gradient[i, q] -= dot(a, along[q], size)
                 _product(scratch, b, along[q], size)
                 for k in range(dim):
-                    cross[i, k, q] += _dot(a, slopes[k, q, at:], size) - _dot(scratch, g[k, at:], size)
+                    cross[i, k, q] += dot(a, slopes[k, q, at:], size) - dot(scratch, g[k, at:], size)
                 for r in range(q + 1):
-                    bend[i, q, r] += _dot(scratch, along[r], size)
+                    bend[i, q, r] += dot(scratch, along[r], size)
 
 
 @kernel
@@ -237,10 +229,10 @@ def gather(
         for i in range(first, last):
             _tilted_weights(a, b, w, coords, centres, shape, g, lam, i, at, size)
             for q in range(count):
-                out[i, q] += _dot(a, values[q, at:], size)
+                out[i, q] += dot(a, values[q, at:], size)
             _fill(w, 1.0, size)
-            out[i, count] += _dot(a, w, size)
-            out[i, count + 1] += _dot(a, a, size)
+            out[i, count] += dot(a, w, size)
+            out[i, count + 1] += dot(a, a, size)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdlmiss.numerics._compiled import helper, kernel
+from mdlmiss.numerics._compiled import dot, helper, kernel
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 
 BLOCK = 256
@@ -15,14 +15,6 @@ def gather(features: Matrix, terms: Rows, units: Rows, start: int, size: int, bl
         row = features[terms[j]]
         for i in range(size):
             block[j, i] = row[np.uint64(units[np.uint64(start + i)])]
-
-
-@helper
-def dot(left: Vector, right: Vector, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += left[i] * right[i]
-    return total
 
 
 @helper

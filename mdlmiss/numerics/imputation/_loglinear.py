@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdlmiss.numerics._compiled import exp_negative, helper, kernel, log_positive
+from mdlmiss.numerics._compiled import dot, exp_negative, helper, kernel, log_positive
 from mdlmiss.numerics._types import Matrix, Rows, Vector
-from mdlmiss.numerics.imputation._linear import BLOCK, combine, dot, gather, solve_in_place
+from mdlmiss.numerics.imputation._linear import BLOCK, combine, gather, solve_in_place
 
 _MOST_STEPS = 60
 # A Newton step misses the maximum by about its length in standard errors times that in the coefficients.
