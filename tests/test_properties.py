@@ -128,7 +128,7 @@ LAYERS = [
     {"api", "_empirical_likelihood", "_impute", "_pool"},
     {"studies"},
     {"__init__"},
-    {"_flags"},
+    {"_flags", "_arguments"},
     {"cli"},
     {"__main__"},
 ]
