@@ -14,18 +14,18 @@ from tests.support import draw, numerical_jacobian
 
 
 class PlainEm:
-    """The model is y ~ z * x. `basis` has a column for each cell or spline."""
+    """The model is y ~ z * x. `basis` has a column for each cell or spline. The law is that of z less its `trend`."""
 
-    def __init__(self, data, basis, binary):
+    def __init__(self, data, basis, binary, trend):
         self.seen, self.basis, self.binary, self.y = (
             data.z.notna().to_numpy(),
             basis,
             binary,
             data.y.to_numpy()[:, None],
         )
-        values = np.unique(data.z.dropna())
-        self.own = data.z.to_numpy()[:, None] == values
-        z, x = np.broadcast_arrays(values, data.x.to_numpy()[:, None])
+        values = np.unique((data.z - trend).dropna())
+        self.own = (data.z - trend).to_numpy()[:, None] == values
+        z, x = np.broadcast_arrays(values + trend[:, None], data.x.to_numpy()[:, None])
         self.x = np.stack([np.ones(z.shape), z, x, z * x], axis=2)
         self.counts = self.own.T @ basis
         self.law = self.counts / self.counts.sum(axis=0)
@@ -72,8 +72,14 @@ def test_it_is_the_plain_em_with_the_profile_likelihood_s_errors(binary, smooth)
     data = sample(binary, smooth)
     results = mm.fit("y ~ z * x", data, family="binomial" if binary else "gaussian", method="ml", cov_type="nonrobust")
     x = data.x.to_numpy()
-    knots = np.quantile(x[data.z.notna()], np.linspace(0, 1, 6)) if smooth else np.unique(x)
-    plain = PlainEm(data, np.column_stack([np.interp(x, knots, height) for height in np.eye(len(knots))]), binary)
+    knots, trend, seen = np.unique(x), 0 * x, data.z.notna()
+    if smooth:
+        knots = (np.quantile(x[seen], np.linspace(0, 1, 4)) + np.linspace(*np.quantile(x[seen], [0.01, 0.99]), 4)) / 2
+        curve = np.column_stack([x**0, x, np.minimum(((x - x.mean()) / x.std()) ** 2, 9)])
+        both = sm.OLS(data.z[seen], np.column_stack([curve, data.y])[seen]).fit()
+        trend = both.predict(np.column_stack([curve, sm.OLS(data.y, curve).fit().fittedvalues]))
+    basis = np.column_stack([np.interp(x, knots, height) for height in np.eye(len(knots))])
+    plain = PlainEm(data, basis, binary, trend)
     params = plain.fit()
     assert_allclose([*results.params, *([] if binary else [np.log(results.sigma)])], params, atol=1e-6)
     if not smooth:
@@ -93,6 +99,19 @@ def test_selection_on_residuals_needs_no_probabilities():
     assert mm.fit("y ~ x + w + z", data, method="cc").params["z"] > 1.8
     with pytest.raises(mm.MdlmissError, match="two continuous variables"):
         mm.fit("y ~ x + w + v + z", data.assign(v=rng.normal(size=1500)), method="ml")
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_covariate_that_follows_another_closely_is_not_blurred(binary):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    z = x + 0.5 * rng.normal(size=2000)
+    z = 1.0 * (z > 0) if binary else z
+    y = x + z + rng.normal(size=2000)
+    cuts = np.quantile(y, [0.075, 0.925])
+    data = pd.DataFrame({"y": y, "x": x, "z": np.where((y <= cuts[0]) | (y > cuts[1]), z, np.nan)})
+    results = mm.fit("y ~ x + z", data, method="ml", selection=mm.Strata(cuts))
+    assert results.converged and ((results.params - [0, 1, 1]).abs() < 3 * results.bse).all()
 
 
 def test_merging_near_values_changes_little(monkeypatch):

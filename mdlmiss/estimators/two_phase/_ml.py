@@ -14,11 +14,12 @@ from mdlmiss.estimators.two_phase._design import check_sample, selection_variabl
 from mdlmiss.estimators.two_phase._moments import log_sigma, setting
 from mdlmiss.formula._separate import Separated
 from mdlmiss.formula._spec import Spec
+from mdlmiss.numerics._glm import Glm, fit_glm
 from mdlmiss.numerics._grouping import label_rows, split_by
 from mdlmiss.numerics._linalg import independent_columns, inverse
 from mdlmiss.numerics._mixture import Cell, Mixture, fit_mixture
 from mdlmiss.numerics._sandwich import sandwich
-from mdlmiss.numerics._types import Matrix, Rows, Vector
+from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 _MOST_LEVELS = 10
 _ROWS_PER_FUNCTION = 10
@@ -48,20 +49,38 @@ def _conditioning(spec: Spec) -> tuple[list[str], list[str]]:
     return discrete, smooth
 
 
-def _sieve(columns: list[Vector], inside: Rows, size: int) -> Matrix:
-    """Return products of linear B-splines with knots at the quantiles of phase 2. Each row adds up to 1."""
-    wanted = (2.0 if len(columns) == 1 else 1.1) * len(inside) ** 0.25
-    count, basis = (
-        int(min(wanted + 0.5, (len(inside) / _ROWS_PER_FUNCTION) ** (1 / max(len(columns), 1)))),
-        np.ones((size, 1)),
-    )
+def _sieve(columns: list[Vector], inside: Rows, size: int, *, fine: bool) -> Matrix:
+    """Return products of linear B-splines, whose rows add up to 1.
+
+    The knots lie midway between the quantiles of phase 2 and even steps, since quantiles alone blur the tails. A
+    covariate of few values has no trend taken out, and needs a `fine` sieve.
+    """
+    wanted = (1.0 if len(columns) == 1 else 0.55) * (4.0 if fine else 1.2) * len(inside) ** 0.25
+    room = (len(inside) / _ROWS_PER_FUNCTION) ** (1 / max(len(columns), 1))
+    count, basis = int(min(wanted + 0.5, room)), np.ones((size, 1))
     for column in columns if count > 1 else ():
-        knots = np.unique(np.quantile(column[inside], np.linspace(0, 1, count)))
+        low, high = np.quantile(column[inside], [0.01, 0.99])
+        knots = np.unique(np.quantile(column[inside], np.linspace(0, 1, count)) + np.linspace(low, high, count)) / 2
         hats = np.column_stack([np.interp(column, knots, height) for height in np.eye(len(knots))])
         basis = (basis[:, :, None] * hats[:, None]).reshape(size, -1)
     basis = basis[:, basis[inside].any(axis=0)]
     basis[~basis.any(axis=1)] = 1.0  # a corner that phase 2 did not reach takes the average law
     return basis / basis.sum(axis=1, keepdims=True)
+
+
+def _trend(columns: list[Vector], y: Vector, features: Matrix, inside: Mask) -> Matrix:
+    """Return the features' quadratic trend in some columns, by way of a regression on y too, which selection spares.
+
+    A sieve blurs a law that moves fast with the columns, so it is given what the trend leaves. That is only a change of
+    variable, and in large samples any trend would do.
+    """
+    if not columns or inside.sum() < _ROWS_PER_FUNCTION:
+        return np.zeros(features.shape)
+    x = np.column_stack([np.ones(len(y)), *((column - column.mean()) / (column.std() or 1.0) for column in columns)])
+    x = np.column_stack([x, *(x[:, 1:].clip(-3, 3) ** 2).T]) if inside.sum() > 5 * _ROWS_PER_FUNCTION else x
+    y = (y - y.mean()) / (y.std() or 1.0)
+    slopes = np.linalg.lstsq(np.column_stack([x, y])[inside], features[inside])[0]
+    return x @ (slopes[:-1] + np.outer(np.linalg.lstsq(x, y)[0], slopes[-1]))
 
 
 def _support(features: Matrix, most: int) -> tuple[Matrix, Rows]:
@@ -89,6 +108,7 @@ def _cells(spec: Spec, report: Report, separated: Separated) -> list[Cell]:
     (discrete, smooth), selected, cells = _conditioning(spec), spec.complete, []
     codes = [np.unique(spec.table[name].values, return_inverse=True)[1] for name in discrete]
     most, merged = max(_MOST_PAIRS // max(int((~selected).sum()), 1), 50), False
+    few = len(np.unique(separated.features[selected], axis=0)) <= _MOST_LEVELS
     for rows in split_by(label_rows(codes, len(selected))):
         own = selected[rows]
         if not own.any():
@@ -97,17 +117,17 @@ def _cells(spec: Spec, report: Report, separated: Separated) -> list[Cell]:
                 f"Phase 2 has no row with the {quoted(discrete)} of {where}, so method='ml' has no law for the "
                 "covariate there. Merge levels, or use another method."
             )
-        basis = _sieve([spec.table[name].values[rows] for name in smooth], np.flatnonzero(own), len(rows))
-        values, points = _support(np.column_stack([np.ones(own.sum()), separated.features[rows[own]]]), most)
-        loadings, merged = (
-            np.array([loading[rows[~own]] for loading in separated.loadings]),
-            merged or len(values) == most,
-        )
+        columns, features = [spec.table[name].values[rows] for name in smooth], separated.features[rows]
+        basis = _sieve(columns, np.flatnonzero(own), len(rows), fine=few)
+        trend = _trend([] if few else columns, spec.y[rows], features, own)
+        values, points = _support(np.column_stack([np.ones(own.sum()), (features - trend)[own]]), most)
+        loadings = np.array([loading[rows[~own]] for loading in separated.loadings])
+        loadings[0] += np.einsum("um,mup->up", trend[~own], loadings[1:])
+        merged |= len(values) == most
         cells.append(Cell(rows[own], points, basis[own], rows[~own], basis[~own], loadings, values))
+    size = max(cell.basis.shape[1] for cell in cells)
     parts = [f"free in {counted(len(cells), 'cell')}" + f" of {quoted(discrete)}" * bool(discrete)]
-    parts += [f"changing with {quoted(smooth)} by up to {max(c.basis.shape[1] for c in cells)} B-splines"] * bool(
-        smooth
-    )
+    parts += [f"changing with {quoted(smooth)} by {'' if few else 'a trend and '}up to {size} B-splines"] * bool(smooth)
     report.facts["Covariate's law"] = ", ".join(parts + [f"on at most {most} values a cell"] * merged)
     thin = sum(len(cell.outside) for cell in cells if len(cell.inside) < _ROWS_PER_FUNCTION * 2 ** len(smooth))
     if thin > 0.25 * (~selected).sum():
@@ -127,6 +147,21 @@ def _check_unsampled_strata(spec: Spec, report: Report) -> None:
             report.warnings += other.warnings
 
 
+def _starts(spec: Spec, pilot: Glm, separated: Separated) -> list[Vector]:
+    """Return the fit to phase 2, which selection may have biased badly, and that to phase 1 without the covariate."""
+    whole, params = np.ones(len(pilot.params), dtype=bool), 0 * pilot.params
+    for loading in separated.loadings[1:]:
+        whole &= ~loading.any(axis=0)
+    fits = [(pilot.params, pilot)]
+    if whole.any():
+        without = fit_glm(replace(spec.regressors, x=spec.design.matrix[:, whole]), spec.y, spec.family)
+        params[whole] = without.params
+        fits.append((params, without))
+    if not spec.family.linear:
+        return [params for params, _ in fits]
+    return [np.append(params, log_sigma(fit.y - fit.mean, None, spec)) for params, fit in fits]
+
+
 def ml(spec: Spec, report: Report) -> Estimate:
     """Che (2020), Tables 3.2 and 4.1 to 4.5, after Zhao, Lawless and McLeish (2009)."""
     if spec.selection is not None:
@@ -136,13 +171,15 @@ def ml(spec: Spec, report: Report) -> Estimate:
         raise MdlmissError(f"method='ml' needs a binomial outcome of 0 and 1. Recode '{spec.outcome_name}'.")
     separated, selected, count = incomplete_block(spec, report, "'mi'"), spec.complete, len(spec.design.names)
     pilot = regression(spec, report, spec.regressors.take(selected), spec.y[selected])
-    start, rough = pilot.params, pilot.bread
-    if spec.family.linear:
-        start = np.append(start, log_sigma(pilot.y - pilot.mean, None, spec))
-        rough = np.pad(rough * np.exp(2 * start[-1]), (0, 1)) + np.diag([0.0] * count + [0.5 / selected.sum()])
     offset = np.broadcast_to(spec.design.offset, len(selected))
     model = Mixture(spec.design.matrix, spec.y, offset, spec.family.linear, _cells(spec, report, separated))
     with np.errstate(all="ignore"):
+        start = max(
+            _starts(spec, pilot, separated), key=lambda one: np.nan_to_num(model.profile(one).rows.sum(), nan=-np.inf)
+        )
+        rough = pilot.bread
+        if spec.family.linear:
+            rough = np.pad(rough * np.exp(2 * start[-1]), (0, 1)) + np.diag([0.0] * count + [0.5 / selected.sum()])
         params, scores, information, converged = fit_mixture(model, start, rough * selected.mean() ** 0.5)
     influence = scores @ (cov := inverse(information))
     estimate = conclude(spec, params[:count], influence[:, :count], converged and not pilot.separated)
