@@ -246,3 +246,43 @@ def test_no_observed_outcome_of_muscatine_is_set_aside(real):
     results, peer = mm.fit(**model, method="mi", m=10), real("peers").query("data == 'muscatine'")
     assert "9,856 outcomes used" in str(results.summary())
     within(results, peer.estimate.to_numpy(), 1)
+
+
+def counts_and_shares(n=8000):
+    rng = np.random.default_rng(0)
+    x, t, years, trials = rng.normal(size=n), rng.integers(2, size=n), rng.lognormal(size=n), rng.choice([1, 2, 50], n)
+    wins = rng.binomial(trials, 1 / (1 + np.exp(1 - x - t)))
+    outcomes = {"count": rng.poisson(years * np.exp(x + t)), "cost": rng.gamma(3, np.exp(x + t) / 3)}
+    return pd.DataFrame({"x": x, "t": t, "years": years, "wins": wins, "losses": trials - wins} | outcomes), rng
+
+
+@pytest.mark.parametrize("shares", [(0.3, 0.05, 0), (0, 0.3, 0.2)])
+@pytest.mark.parametrize(
+    ("outcome", "columns", "how"),
+    [
+        ("count", ["count"], {"family": "poisson", "exposure": "years"}),
+        ("cost", ["cost"], {"family": "gamma"}),
+        ("cbind(wins, losses)", ["wins", "losses"], {}),
+    ],
+)
+def test_strong_effects_survive_a_link_that_is_not_linear(outcome, columns, how, shares):
+    whole, rng = counts_and_shares()
+    data = whole.astype(float)
+    for names, share in zip((columns, ["x"], ["t"]), shares, strict=True):
+        data.loc[rng.random(len(data)) < share, names] = np.nan
+    found, expected = (
+        mm.fit(f"{outcome} ~ x + t", data, m=5, **how),
+        mm.fit(f"{outcome} ~ x + t", whole, method="cc", **how),
+    )
+    assert found.method == "mi" and ((found.params - expected.params).abs() < 2.5 * found.bse).all()
+    assert (found.bse < 2 * expected.bse).all()
+
+
+def test_counts_are_trusted_only_if_they_scatter_as_their_family_does():
+    data, rng = counts_and_shares(600)
+    data = data.assign(
+        x=data.x.mask(data.index % 4 == 0), wild=rng.poisson(data.years * data.cost * rng.gamma(1, size=600))
+    )
+    for outcome, trusted in (("count", True), ("wild", False)):
+        results = mm.fit(f"{outcome} ~ x + t", data, family="poisson", exposure="years", method="mi", m=2)
+        assert ("compatible with the model" in str(results.summary())) == trusted

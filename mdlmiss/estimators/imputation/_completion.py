@@ -16,10 +16,14 @@ from mdlmiss.formula._parse import SPECIAL, Formula
 from mdlmiss.formula._sampling import Known
 from mdlmiss.formula._spec import Spec
 from mdlmiss.formula._trials import LOG_TRIALS, TRIALS
+from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._regressors import in_rows
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.working.chained._chain import Chains
+from mdlmiss.working.chained._state import Response
 from mdlmiss.working.chained._variables import Codes, Role
+
+_LEAST_ROWS, _MOST_DISPERSION = 30, 1.5
 
 
 def visit_names(time: Grouping | None, visits: Rows | None) -> list[str]:
@@ -52,7 +56,27 @@ def material_of(spec: Spec, *, whole_table: bool = False) -> Material:
     grid = make_grid(table, outcomes, spec.observed | whole_table, spec.groups, spec.time, spec.psus)
     coded = model.coded.union(*(formula.coded - set(model.variables) for formula in formulas)) - set(outcomes)
     extras = [column for formula in formulas for column in _further_terms(formula, spec.table)]
-    return Material(table, grid, roles, coded, spec.design.encoder, scales, extras, visit_names(spec.time, grid.visits))
+    material = Material(
+        table, grid, roles, coded, spec.design.encoder, scales, extras, visit_names(spec.time, grid.visits)
+    )
+    return replace(material, trusted=_has_likelihood(spec), logged=spec.family.link.name == "log")
+
+
+def _has_likelihood(spec: Spec) -> bool:
+    """Say whether counts or trials scatter in the complete rows no more than their family has it.
+
+    Compatible draws are then exact. Where there is more scatter, as in most real tables, they do worse than matching.
+    """
+    family, rows, y = spec.family, spec.regressors.take(spec.complete), spec.y[spec.complete]
+    spare = len(y) - rows.x.shape[1]
+    if not (family.name == "poisson" or spec.has_trials) or len(np.unique(y)) < 3 or spare < _LEAST_ROWS:
+        return False
+    try:
+        fit = fit_glm(rows, y, family)
+    except MdlmissError:
+        return False
+    squares = in_rows(spec.trials, spec.complete) * (y - fit.mean) ** 2 / family.variance(fit.mean)
+    return fit.converged and bool(squares.sum() < _MOST_DISPERSION * spare)
 
 
 def _further_terms(formula: Formula, table: Table) -> list[Vector]:
@@ -66,7 +90,13 @@ def _further_terms(formula: Formula, table: Table) -> list[Vector]:
 
 
 def chains_of(spec: Spec, layout: Layout) -> Chains:
-    return Chains(layout.incomplete, None if spec.family.linear else spec.family, layout.outcomes)
+    trials = {one.visit: k for k, one in enumerate(layout.variables) if one.name == TRIALS}
+    responses = {
+        k: Response(spec.family, values, trials.get(layout.variables[k].visit, trials.get(None)))
+        for k, values in layout.outcomes.items()
+        if not spec.family.linear and len(values) > 2 and (np.diff(values) >= 0).all()
+    }
+    return Chains(layout.incomplete, responses)
 
 
 class Completion:

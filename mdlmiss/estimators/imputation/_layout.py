@@ -32,7 +32,8 @@ class Material:
     """The columns to complete or predict from, with their roles. Those `coded` are categories, whatever they hold.
 
     `scales` gives some columns' values on the scale that the model uses, and `extras` further predictors with no gaps,
-    both by row of the table. `visit_names` label the grid's visits.
+    both by row of the table. `visit_names` label the grid's visits. If the outcome's likelihood is `trusted`, every
+    covariate is drawn compatibly with it. One with a log link is `logged`, and predicts the others on that scale too.
     """
 
     table: Table
@@ -43,6 +44,8 @@ class Material:
     scales: Mapping[str, Vector] = field(default_factory=dict)
     extras: Sequence[Vector] = ()
     visit_names: Sequence[str] = ()
+    trusted: bool = False
+    logged: bool = False
 
 
 def require_overlap(table: Table) -> None:
@@ -108,7 +111,13 @@ class Layout:
         seen = np.flatnonzero(~np.isnan(column))
         support, inverse, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
         gappy, curved, scaled = len(seen) < len(column), False, support
-        entangled = bool(terms and gappy and role is Role.COVARIATE and len(support) > 1 and terms.interacts(name))
+        entangled = bool(
+            terms
+            and gappy
+            and role is Role.COVARIATE
+            and len(support) > 1
+            and (material.trusted or terms.interacts(name))
+        )
         if name in material.scales:
             order = np.argsort(material.table[name].values)
             scaled = material.scales[name][order[np.searchsorted(material.table[name].values[order], support)]]
@@ -125,6 +134,9 @@ class Layout:
             if entangled and len(extra := self._possible(name, beyond(support, counts), shifts)):
                 support, counts = np.append(support, extra), np.append(counts, np.zeros(len(extra), dtype=int))
                 order, basis, curved = number_basis(support, counts, self._functions(name, support, shifts))
+            if role is Role.OUTCOME and material.logged and len(support) > 2 and scaled.min() >= 0:
+                logs = np.log(scaled + (0.0 if scaled.min() > 0 else scaled[scaled > 0].min() / 2))
+                basis = np.insert(basis, 1, standardised(logs[None], counts)[0, order], axis=0)
         codes, support = np.full(len(column), -1, dtype=np.int32), support[order]
         codes[seen] = np.argsort(order)[inverse]
         candidates = None

@@ -9,13 +9,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mdlmiss.numerics._family import Family
 from mdlmiss.numerics._types import Array, Mask, Rows, Vector
 from mdlmiss.working.chained._compatible import Compatible, Consequence, tilted_density
 from mdlmiss.working.chained._draws import Classes, Matching, focused, multinomial, ordered
 from mdlmiss.working.chained._features import Feature, Features, Incomplete
 from mdlmiss.working.chained._selection import Selected, select
-from mdlmiss.working.chained._state import Regression, State
+from mdlmiss.working.chained._state import Regression, Response, State
 from mdlmiss.working.chained._variables import Codes, Role, Scale
 
 Step = Matching | Classes | Compatible
@@ -38,15 +37,14 @@ class Completed:
 
 @dataclass
 class Chains:
-    """`family` is the outcome's, unless that is gaussian or binary, and `outcomes` its values on each one's support.
+    """`responses` describes the variables that are outcomes, unless their mean is linear.
 
     `steps` holds each incomplete variable's draw from all the others, and `compatible` what replaces some of those
     after the first sweep. `selected` records the choice of predictors.
     """
 
     table: Incomplete
-    family: Family | None = None
-    outcomes: Mapping[int, Vector] = field(default_factory=dict)
+    responses: Mapping[int, Response] = field(default_factory=dict)
     steps: dict[int, Step] = field(default_factory=dict)
     compatible: dict[int, Step] = field(default_factory=dict)
     selected: dict[int, Selected] = field(default_factory=dict)
@@ -144,10 +142,13 @@ class Chains:
     def _plain(self, state: State, target: int, *, final: bool) -> Step:
         variable = self.table.variables[target]
         seen, wanting = self._units(target, self._seen[target]), self._units(target, self._gaps[target])
-        model, self.selected[target] = self._regression(state, target, seen, lambda feature: True)
+        # A share and its trials go missing together, so the trials are drawn first and the share given them.
+        later = {k for k, one in self.responses.items() if one.trials == target}
+        model, self.selected[target] = self._regression(state, target, seen, lambda one: later.isdisjoint(one.owners))
         model = focused(state, model, wanting, self._worth(state, target, seen)) if final else model
         if variable.matched or len(variable.support) == 1:
-            return Matching(model, wanting, np.concatenate([seen, wanting]))
+            response = self.responses[target].for_matching() if target in self.responses else None
+            return Matching(model, wanting, np.concatenate([seen, wanting]), response)
         steps = [Classes(model, wanting, multinomial(len(variable.support)))]
         if variable.scale is Scale.ORDERED and len(variable.support) > 2:  # unless the data contradict the order
             steps.append(Classes(replace(model), wanting, ordered(len(variable.support))))
@@ -180,8 +181,7 @@ class Chains:
             model = self._regression(state, follower, every, earlier)[0]
             own = [self.features.listed[place] for place in model.terms[: len(model.terms) - model.effects]]
             if any(target in feature.owners for feature in own):
-                family = self.family if follower in self.outcomes else None
-                consequences.append(Consequence(model, family, self.outcomes.get(follower)))
+                consequences.append(Consequence(model, self.responses.get(follower)))
         units, variable = self._units(target, every), variables[target]
         model = self._regression(state, target, units, lambda feature: set(followers).isdisjoint(feature.owners))[0]
         count = len(variable.support)

@@ -6,21 +6,18 @@ which needs no bound on the likelihood and does not stall at an unusual outcome.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdlmiss.errors import MdlmissError
 from mdlmiss.numerics._compiled import kernel
 from mdlmiss.numerics._family import Family
-from mdlmiss.numerics._glm import fit_glm
 from mdlmiss.numerics._linalg import independent_columns
-from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.imputation._linear import combine
 from mdlmiss.numerics.imputation._loglinear import Loglinear
 from mdlmiss.working.chained._draws import multinomial
-from mdlmiss.working.chained._state import Regression, State
+from mdlmiss.working.chained._state import Regression, Response, State
 from mdlmiss.working.chained._variables import Variable, quantiles, spikes
 
 _CHUNK = 1000
@@ -58,7 +55,7 @@ def tilted_density(variable: Variable) -> tuple[Loglinear, Rows]:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A fitted regression. A unit's log-likelihood is y^2 C + y A + B, functions of its linear predictor.
+    """A fitted regression. A unit's log-likelihood is y A + B, functions of its linear predictor, times its trials.
 
     They are the columns of `table`, at even steps over `limits`.
     """
@@ -66,69 +63,67 @@ class Likelihood:
     coefs: Vector
     predictor: Vector
     y: Vector
+    trials: Vector
     limits: tuple[float, float]
     table: Matrix
 
 
 @dataclass(frozen=True)
 class Consequence:
-    """A variable that follows from the covariate. With a `family`, its `values` are the outcome's on that scale."""
+    """A variable that follows from the covariate. It is normal or logistic unless it is a `response`."""
 
     model: Regression
-    family: Family | None = None
-    values: Vector | None = None
+    response: Response | None = None
 
     def fitted(self, state: State) -> Likelihood:
         model = self.model
         state.draw_effects(model)
         if len(state.table.variables[model.target].support) == 2:
             return self._logistic(state)
-        if self.family is not None:
-            try:
-                return self._quasi(state, self.family)
-            except MdlmissError:  # as where a level has no events in this draw
-                pass
+        if self.response is not None and (fit := state.generalised(model, self.response)) is not None:
+            return self._quasi(state, self.response.family, *fit)
         return self._normal(state)
 
     def _likelihood(self, state: State, coefs: Vector, y: Vector) -> tuple[Likelihood, Vector]:
         predictor = combine(state.array, self.model.terms, coefs)
         low, high = predictor.min(), predictor.max()
         limits = (1.5 * low - 0.5 * high - 1e-6, 1.5 * high - 0.5 * low + 1e-6)
-        return Likelihood(coefs, predictor, y, limits, np.zeros((_NODES, 3))), np.linspace(*limits, _NODES)
+        return Likelihood(coefs, predictor, y, np.ones(len(y)), limits, np.zeros((_NODES, 2))), np.linspace(
+            *limits, _NODES
+        )
 
     def _logistic(self, state: State) -> Likelihood:
         model, classes = self.model, state.codes[self.model.target]
         params = state.params(model, len(model.terms))
         _BINARY.fit(state.array, model.terms, model.units, state.weights, classes, params)
         found, nodes = self._likelihood(state, params, classes.astype(float))
-        found.table[:, 1], found.table[:, 2] = nodes, -np.logaddexp(0, nodes)
+        found.table[:, 0], found.table[:, 1] = nodes, -np.logaddexp(0, nodes)
         return found
 
     def _normal(self, state: State) -> Likelihood:
         coefs, variance = state.linear(self.model)
         found, nodes = self._likelihood(state, coefs, state.array[self.model.with_responses[-1]].astype(float))
-        found.table[:, 1], found.table[:, 2] = nodes / variance, -(nodes**2) / (2 * variance)
+        found.table[:, 0], found.table[:, 1] = nodes / variance, -(nodes**2) / (2 * variance)
         return found
 
-    def _quasi(self, state: State, family: Family) -> Likelihood:
+    def _quasi(self, state: State, family: Family, params: Vector, y: Vector, trials: Vector) -> Likelihood:
         """The quasi-likelihood is the integral of (y - mu) / V(mu), over Pearson's dispersion."""
-        assert self.values is not None
-        y, weights = self.values[state.codes[self.model.target]], state.weights
-        x = state.array[self.model.terms].T.astype(float)
-        fit = fit_glm(Regressors(x, weight=weights), y, family)
-        found, nodes = self._likelihood(state, fit.params, y)
+        found, nodes = self._likelihood(state, params, y)
         with np.errstate(all="ignore"):
-            dispersion = weights @ ((y - fit.mean) ** 2 / family.variance(fit.mean)) / weights.sum()
+            fitted = family.link.mean(found.predictor)
+            dispersion = np.average(trials * (y - fitted) ** 2 / family.variance(fitted), weights=state.weights)
             middles = (nodes[1:] + nodes[:-1]) / 2
             means = family.link.mean(middles)
             steps = family.link.slope(middles) / family.variance(means) * (nodes[1] - nodes[0]) / dispersion
             steps = np.where((means > family.low) & (means < family.high), steps, 0.0)
-            found.table[1:, 1:] = np.nan_to_num(np.column_stack([steps, -means * steps])).cumsum(axis=0)
-        return found
+            found.table[1:] = np.nan_to_num(np.column_stack([steps, -means * steps])).cumsum(axis=0)
+        return replace(found, trials=trials)
 
 
 @kernel
-def _add_likelihood(logits: Matrix, predictors: Matrix, y: Vector, low: float, high: float, table: Matrix) -> None:
+def _add_likelihood(
+    logits: Matrix, predictors: Matrix, y: Vector, trials: Vector, low: float, high: float, table: Matrix
+) -> None:
     scale = (len(table) - 1) / (high - low)
     for i in range(len(logits)):
         for v in range(logits.shape[1]):
@@ -137,9 +132,9 @@ def _add_likelihood(logits: Matrix, predictors: Matrix, y: Vector, low: float, h
                 logits[i, v] = -np.inf
                 continue
             node = int(min(max(place, 0.0), len(table) - 2.0))
-            left = (table[node, 0] * y[i] + table[node, 1]) * y[i] + table[node, 2]
-            right = (table[node + 1, 0] * y[i] + table[node + 1, 1]) * y[i] + table[node + 1, 2]
-            logits[i, v] += left + (place - node) * (right - left)
+            left = table[node, 0] * y[i] + table[node, 1]
+            right = table[node + 1, 0] * y[i] + table[node + 1, 1]
+            logits[i, v] += trials[i] * (left + (place - node) * (right - left))
 
 
 @dataclass(frozen=True)
@@ -178,7 +173,7 @@ class Compatible:
     def _weighed(self, state: State, fits: Sequence[Likelihood], units: Rows, logits: Matrix) -> Matrix:
         for consequence, fit in zip(self.consequences, fits, strict=True):
             predictors = self._predictors(state, consequence.model.terms, fit, units)
-            _add_likelihood(logits, predictors, fit.y[units], *fit.limits, fit.table)
+            _add_likelihood(logits, predictors, fit.y[units], fit.trials[units], *fit.limits, fit.table)
         return logits
 
     def _predictors(self, state: State, terms: Rows, fit: Likelihood, units: Rows) -> Matrix:

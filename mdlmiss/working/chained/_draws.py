@@ -8,32 +8,56 @@ from mdlmiss.numerics._types import Rows
 from mdlmiss.numerics.imputation._linear import combine
 from mdlmiss.numerics.imputation._loglinear import Loglinear
 from mdlmiss.numerics.imputation._matching import match
-from mdlmiss.working.chained._state import Regression, State
+from mdlmiss.working.chained._state import Regression, Response, State
 
 _DONORS = 10
 # A donor's value is taken as it is if its prediction is off by less than this many residual standard deviations.
 _CLOSE = 0.1
 _RIDGE = 0.1
+_ROWS_PER_POOL, _MOST_POOLS = 100, 6
 _MOST_ODDS, _ROWS_PER_TERM = 3.0, 25
 
 
 @dataclass(frozen=True)
 class Matching:
-    """Predictive mean matching. `everyone` lists the model's units and the `wanting` ones."""
+    """Predictive mean matching. `everyone` lists the model's units and the `wanting` ones.
+
+    A `response` is matched on its own family's mean, since a linear one can put the donors in the wrong order.
+    """
 
     model: Regression
     wanting: Rows
     everyone: Rows
+    response: Response | None = None
 
     def draw(self, state: State) -> None:
         model, variable = self.model, state.table.variables[self.model.target]
         state.draw_effects(model)
         coefs, variance = state.linear(model)
         predicted = combine(state.array, model.terms, coefs)
-        donors = min(_DONORS, max(len(model.units) // 2, 1))
-        uniforms, close = state.rng.random(len(self.wanting)), _CLOSE * variance**0.5
-        codes = state.codes[model.target]
-        match(self.everyone, variable.gaps, predicted, state.weights, uniforms, donors, variable.basis[0], close, codes)
+        if self.response is not None and (fit := state.generalised(model, self.response)) is not None:
+            with np.errstate(all="ignore"):
+                means = self.response.family.link.mean(combine(state.array, model.terms, fit[0]))
+            predicted = np.interp(np.nan_to_num(means), self.response.values, variable.basis[0])
+        close, codes, scores = _CLOSE * variance**0.5, state.codes[model.target], variable.basis[0]
+        for units, wanted in self._pools(state):
+            donors, uniforms = min(_DONORS, max((len(units) - wanted) // 2, 1)), state.rng.random(wanted)
+            match(units, variable.gaps, predicted, state.weights, uniforms, donors, scores, close, codes)
+
+    def _pools(self, state: State) -> list[tuple[Rows, int]]:
+        """Return sets of units, and their numbers of gaps. A share comes from a donor with about as many trials."""
+        whole, trials = [(self.everyone, len(self.wanting))], None if self.response is None else self.response.trials
+        if trials is None or not state.has_values(trials):
+            return whole
+        sizes, gaps = state.codes[trials][self.everyone], state.table.variables[self.model.target].gaps[self.everyone]
+        count = min(len(self.model.units) // _ROWS_PER_POOL, _MOST_POOLS)
+        labels = np.searchsorted(
+            np.unique(np.quantile(sizes[~gaps], np.arange(1, count) / max(count, 1), method="lower")), sizes
+        )
+        pools = [
+            (self.everyone[labels == label], int(gaps[labels == label].sum())) for label in np.unique(labels[gaps])
+        ]
+        return pools if all(len(units) - wanted >= _DONORS for units, wanted in pools) else whole
 
 
 @dataclass(frozen=True)

@@ -54,9 +54,9 @@ class Incomplete:
 
     @cached_property
     def order(self) -> list[int]:
-        """The incomplete variables, from the fewest gaps to the most."""
-        counts = [variable.n_missing for variable in self.variables]
-        return [k for k in np.argsort(counts, kind="stable").tolist() if counts[k]]
+        """The incomplete variables, from the fewest gaps to the most. Trials come before their share."""
+        keys = [(one.n_missing, one.role is not Role.DESIGN, k) for k, one in enumerate(self.variables)]
+        return [k for count, _, k in sorted(keys) if count]
 
     @cached_property
     def sizes(self) -> Vector:

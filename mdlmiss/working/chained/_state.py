@@ -1,9 +1,15 @@
 """One chain as it stands: the current codes and features, and the weights that make it differ from the others."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdlmiss.errors import MdlmissError
+from mdlmiss.numerics._family import POISSON, Family
+from mdlmiss.numerics._glm import fit_glm
+from mdlmiss.numerics._linalg import independent_columns
+from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.imputation._linear import combine, gram, regress, write
 from mdlmiss.numerics.imputation._loglinear import draw_classes
@@ -24,6 +30,20 @@ class Regression:
     with_responses: Rows
     effects: int = 0
     focus: Vector | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An outcome whose mean is not linear: its `values` on its support, and the variable that counts any `trials`."""
+
+    family: Family
+    values: Vector
+    trials: int | None = None
+
+    def for_matching(self) -> "Response":
+        """Only the mean matters there, so a count needs no dispersion."""
+        counts = self.family.low == 0 and self.family.high == np.inf
+        return replace(self, family=replace(POISSON, link=self.family.link)) if counts else self
 
 
 class State:
@@ -81,6 +101,25 @@ class State:
         """Return a model's least-squares coefficients and residual variance."""
         sums = gram(self.array, model.with_responses, model.units, self.weights_in(model))
         return regress(sums, len(model.terms), len(model.terms))
+
+    def has_values(self, variable: int) -> bool:
+        return self.codes[variable].min() >= 0
+
+    def generalised(self, model: Regression, response: Response) -> tuple[Vector, Vector, Vector] | None:
+        """Return a model's quasi-likelihood coefficients, with every unit's outcome and trials; None if it has none."""
+        y, trials = response.values[self.codes[model.target]], np.ones(len(self.weights))
+        if response.trials is not None and self.has_values(response.trials):
+            trials = self.table.variables[response.trials].support[self.codes[response.trials]]
+        weights, params = self.weights_in(model) * trials, self.params(model, len(model.terms))
+        kept = independent_columns(gram(self.array, model.terms, model.units, weights), 1e-7)
+        rows = Regressors(self.array[model.terms[kept]][:, model.units].T.astype(float), weight=weights[model.units])
+        for start in [params[kept], None] if params.any() else [None]:
+            with suppress(MdlmissError), np.errstate(all="ignore"):  # as where a level has no events in this draw
+                fit = fit_glm(rows, y[model.units], response.family, start=start)
+                if fit.converged:
+                    params[:], params[kept] = 0.0, fit.params
+                    return params, y, trials
+        return None
 
     def draw_effects(self, model: Regression) -> None:
         """Draw each cluster's random intercept for each response, given its residuals, to serve as a predictor."""
