@@ -10,6 +10,7 @@ import pandas as pd
 
 from mdlmiss._wording import quoted, suggestion
 from mdlmiss.errors import MdlmissError
+from mdlmiss.estimators._method import Absence
 from mdlmiss.estimators.imputation._grid import at_rows
 from mdlmiss.formula._columns import Table, labels_of
 from mdlmiss.formula._spec import Spec
@@ -19,7 +20,7 @@ from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import exponentiated, tidy_columns
 from mdlmiss.results._margin_plots import plot_margins
-from mdlmiss.results._population import completed, read_by, weighting_rows, whole_sample
+from mdlmiss.results._population import Population, completed, read_by, weighting_rows, whole_sample
 from mdlmiss.results._standardising import Question, averaged
 
 _MOST_GROUPS, _MOST_CELLS = 200, 2000
@@ -94,6 +95,13 @@ def _question(spec: Spec, name: str | None, by: list[str], at: Any, scale: str |
         raise MdlmissError(f"scale={scale!r} is not known. Use 'difference' or 'ratio'.")
     if spec.smooth is not None and scale != "difference":
         raise MdlmissError("With smooth(), only differences are offered. For means and ratios, use bs() in its place.")
+    if scale == "ratio" and spec.outcome.calls("log", "log2", "log10", "log1p"):
+        raise MdlmissError(
+            f"A ratio of the means of {spec.outcome_name} is no ratio of the outcome. For a ratio of geometric means, "
+            "take scale='difference' and undo the logarithm."
+        )
+    if spec.offset is not None and name in spec.offset.variables:
+        raise MdlmissError(f"'{name}' is in the offset too, which marginal means hold fixed. Use get_prediction().")
     values = np.zeros(0)
     if name is not None or scale is not None or at is not None:
         _require_variable(spec, name)
@@ -125,9 +133,9 @@ def _df(df: Callable[[Matrix], float], gradient: Matrix) -> Vector:
     return np.array([df(row[None]) if row.any() else np.inf for row in gradient])
 
 
-def _by_delta_method(results: Fit, question: Question) -> tuple[Vector, Vector, Vector]:
+def _by_delta_method(results: Fit, question: Question, population: Population) -> tuple[Vector, Vector, Vector]:
     spec, estimate, report = results._spec, results._estimate, results._report
-    found = averaged(spec, question, whole_sample(spec, report, question.by), estimate.params)
+    found = averaged(spec, question, population, estimate.params)
     variances = np.einsum("ap,pq,aq->a", found.gradient, estimate.cov, found.gradient)
     if found.weighting is not None:
         extra = totals_of(weighting_rows(spec, estimate, report, found.weighting), estimate.clusters)
@@ -143,6 +151,11 @@ def _by_imputation(results: Fit, question: Question) -> tuple[Vector, Vector, Ve
     replay = Replay(replace(spec, asked_cov_type=kind), results._estimate)
     completion = replay.completion
     outside = [name for name in question.by if name not in completion.long.table.columns]
+    if unused := [name for name in outside if spec.time is None or name != spec.time.name]:
+        raise MdlmissError(
+            f"The imputations took no account of {quoted(unused)}, so they would make its groups too alike. Fit again "
+            "with it in surrogate=."
+        )
     further = at_rows(read_by(spec, outside), outside, completion.layout.grid.rows)
 
     def one(drawn: Any) -> tuple[Vector, Matrix, Matrix]:
@@ -170,14 +183,19 @@ def _names(spec: Spec, question: Question) -> tuple[str, Sequence[Any]]:
 
 
 def margins(results: Fit, name: str | None, by: Any, at: Any, scale: str | None, equal: bool, alpha: float) -> Margins:
-    spec = results._model("A marginal mean").spec
-    by = [] if by is None else [by] if isinstance(by, str) else list(by)
-    question = _question(spec, name, by, at, scale, equal)
-    gappy = spec.table.incomplete_among(
-        one for one in (*spec.design.formula.variables, *by) if one in spec.table.columns
+    spec = (analysis := results._model("A marginal mean")).spec
+    by = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    if not all(isinstance(other, str) for other in by):
+        raise MdlmissError("by= takes the name of a column of the data, or a list of names.")
+    question, imputes = _question(spec, name, by, at, scale, equal), results._estimate.imputations is not None
+    leaves = imputes or results._report.repeated is not None or analysis.problem.absence is Absence.DROPOUT
+    population = whole_sample(spec, results._report, by, by_chance=not leaves)
+    gappy = (
+        population.table.incomplete_among([*spec.design.formula.variables, *by]) or np.isnan(population.weight).any()
     )
-    imputed = results._estimate.imputations is not None and bool(gappy)
-    values, variances, df = (_by_imputation if imputed else _by_delta_method)(results, question)
+    values, variances, df = (
+        _by_imputation(results, question) if imputes and gappy else _by_delta_method(results, question, population)
+    )
     if not question.values and question.contrasts and not variances.any():
         raise MdlmissError(
             f"'{name}' enters the model only in steps, so it has no slope. Compare values, as in at=[0, 1]."

@@ -16,7 +16,8 @@ from mdlmiss.numerics._types import Matrix, Vector
 
 @dataclass(frozen=True)
 class Population:
-    """`table` has the model's variables and the `by` columns. Each row counts for its `weight`.
+    """`table` has the model's variables and the `by` columns. Each row counts for its `weight`, which is NaN if its
+    trials are unknown.
 
     Where covariates have gaps, a complete row may stand for `represented` rows.
     """
@@ -35,8 +36,7 @@ def read_by(spec: Spec, by: Sequence[str]) -> Table:
 
 
 def _weights(spec: Spec) -> Vector:
-    trials = 1.0 if np.isnan(spec.trials).any() else spec.trials
-    return np.broadcast_to(spec.table.weight * trials, len(spec.y))
+    return np.broadcast_to(spec.table.weight * spec.trials, len(spec.y))
 
 
 def completed(spec: Spec, further: Table) -> Population:
@@ -45,12 +45,13 @@ def completed(spec: Spec, further: Table) -> Population:
     )
 
 
-def whole_sample(spec: Spec, report: Report, by: Sequence[str]) -> Population:
-    """A missed visit with no row counts too, if its covariates are known."""
+def whole_sample(spec: Spec, report: Report, by: Sequence[str], *, by_chance: bool) -> Population:
+    """A missed visit with no row counts too. If its covariates are unknown it is left out, if it was missed `by_chance`."""
     table, rows = read_by(spec, by), visit_rows(spec.groups, spec.time, spec.observed)[0]
     offsets = [] if spec.offset is None else [spec.offset.name]
     names = list(dict.fromkeys([*spec.design.formula.variables, *by, *offsets]))
-    if rows.shape[1] > 1 and not (grid := at_rows(table, names, rows)).incomplete_among(names):
+    grid = at_rows(table, names, rows) if rows.shape[1] > 1 else None
+    if grid is not None and (not grid.incomplete_among(names) or (not by_chance and (rows < 0).any())):
         own = np.where(rows < 0, rows.max(axis=1, keepdims=True), rows).ravel()
         return Population(grid, grid[offsets[0]].values if offsets else 0.0, np.asarray(in_rows(_weights(spec), own)))
     weighted = report.weightings and report.represented is not None

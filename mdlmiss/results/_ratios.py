@@ -24,6 +24,6 @@ def ratio_name(results: Fit) -> str:
     if link not in _BY_LINK:
         raise MdlmissError(
             f"With the {link} link an exponentiated coefficient is no ratio. Remove exponentiate=, or use "
-            "marginal_effects() with scale='ratio'."
+            "marginal_effects()."
         )
     return _BY_LINK[link]

@@ -56,7 +56,13 @@ class _Rows:
     def _design(self, setting: Mapping[str, Vector | float]) -> Matrix:
         table = self.population.table
         given = {name: np.broadcast_to(value, len(table)) for name, value in setting.items()}
-        return np.where(self.kept, self.spec.design.encoder.apply(table.assign(given)), 0.0)
+        with np.errstate(all="ignore"):
+            x = np.where(self.kept, self.spec.design.encoder.apply(table.assign(given)), 0.0)
+        if np.isinf(x).any() or (np.isnan(x).any(axis=1) & table.complete(self.spec.design.formula.variables)).any():
+            raise MdlmissError(
+                f"The model's terms are not defined at some value given to {quoted(setting)}. Change at=."
+            )
+        return x
 
     def _settings(self, setting: Setting) -> list[Setting]:
         factors = self.question.factors or {}
@@ -121,7 +127,8 @@ def averaged(spec: Spec, question: Question, population: Population, params: Vec
     values, gradients, errors, table = [], [], [], population.table
     for quantities, members, picking in _quantities(spec, question, _Rows(spec, question, population, params)):
         unknown = ~table.complete(picking) | (members & np.isnan([one[:, 0] for one in quantities]).any(axis=0))
-        whole = weights = population.weight * members
+        unknown |= members & np.isnan(population.weight)
+        whole = weights = np.nan_to_num(population.weight) * members
         if unknown.any():
             if population.represented is None or population.represented[unknown].any():
                 raise _cannot_average(table.incomplete_among([*spec.design.formula.variables, *picking]))
@@ -166,7 +173,7 @@ def _mixing(question: Question, means: Vector) -> Matrix:
 
 def _cannot_average(gappy: Sequence[str]) -> MdlmissError:
     return MdlmissError(
-        f"This averages over {quoted(gappy)}, which has gaps, and the fit has no weights or imputations for them. The "
+        f"This averages over {quoted(gappy) or 'the trials'}, with gaps, and the fit has no weights or imputations for them. The "
         "complete rows alone would not stand for the sample. Fit with method='mi', 'aipw' or 'ipw' (or 'raking'); or "
         "to describe the complete rows, pass those as the data."
     )

@@ -261,3 +261,52 @@ def test_a_table_with_a_column_for_each_visit_is_pointed_to_reshaping(formula, m
     wide = pd.DataFrame({"id": range(9), "arm": np.arange(9) % 2, "y1": np.arange(9.0), "y2": np.arange(9.0) ** 2})
     with pytest.raises(mm.MdlmissError, match="wide_to_long"):
         mm.fit(formula, wide, groups="id", **more)
+
+
+@pytest.mark.parametrize("method", ["mi", "mmrm"])
+def test_visits_with_no_row_and_unknown_covariates_are_imputed_or_refused(method):
+    rng, n = np.random.default_rng(0), 3000
+    base, visit = rng.normal(size=n // 3).repeat(3), np.arange(n) % 3
+    data = pd.DataFrame({"id": np.arange(n) // 3, "visit": visit, "base": base, "x": rng.normal(size=n)})
+    data["y"] = base + data.x + rng.normal(size=n)
+    stayed = (visit < 2) | (rng.random(n) < expit(-1.5 * base))
+    results = mm.fit("y ~ C(visit) + base + x", data[stayed], groups="id", time="visit", method=method)
+    assert results.marginal_effects("base").estimate[0] == pytest.approx(results.params["base"])
+    if method == "mmrm":
+        with pytest.raises(mm.MdlmissError, match="averages over 'x'"):
+            results.marginal_means(by="visit")
+    else:
+        last = results.marginal_means(by="visit").iloc[-1]
+        assert abs(last.estimate - data.y[visit == 2].mean()) < 3 * last.std_error < 0.3
+
+
+@pytest.mark.parametrize("method", ["ipw", "mi"])
+def test_a_blank_row_of_trials_leaves_means_weighted_by_trials(method):
+    data = table().assign(trials=lambda d: np.where(d.x > 0, 50, 2))
+    wins = np.random.default_rng(1).binomial(data.trials, expit(data.x))
+    data = data.assign(wins=wins.astype(float), losses=data.trials - wins)
+    data.loc[0, ["wins", "losses"]] = np.nan
+    found = mm.fit("cbind(wins, losses) ~ x", data, method=method).marginal_means().estimate[0]
+    assert found == pytest.approx(wins.sum() / data.trials.sum(), abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("formula", "how", "message"),
+    [
+        ("binomial ~ x + d", {"variable": "d", "by": "site"}, "no account of 'site'"),
+        ("binomial ~ x + d", {"variable": "d", "by": 3}, "name of a column"),
+        ("np.log(size) ~ d", {"variable": "d", "scale": "ratio"}, "geometric means"),
+        ("gaussian ~ np.log(size)", {"variable": "size", "at": [0, 1]}, "not defined"),
+        ("gaussian ~ size + offset(np.log(size))", {"variable": "size"}, "in the offset"),
+    ],
+)
+def test_questions_with_no_sound_answer_are_refused(formula, how, message):
+    data = table().assign(x=lambda d: d.x.mask(d.index % 5 == 0), size=lambda d: d.poisson + 1)
+    results = mm.fit(
+        formula,
+        data,
+        family="binomial" if "binomial" in formula else "gaussian",
+        method="mi" if " x " in formula else "cc",
+    )
+    with pytest.raises(mm.MdlmissError, match=message):
+        results.marginal_effects(**how)
