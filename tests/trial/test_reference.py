@@ -93,3 +93,15 @@ def test_bad_input_is_refused(change, more, message):
 def test_an_unknown_strategy_is_refused():
     with pytest.raises(mm.MdlmissError, match="Use 'jump'"):
         mm.Reference("arm", "placebo", "j2r")
+
+
+def test_a_second_column_that_codes_the_arm_is_refused():
+    data = three_arms().assign(active=lambda d: 1 * (d.arm != "placebo"), high=lambda d: 1 * (d.arm == "high"))
+    how = PANEL | {"mechanism": mm.Reference("active", 0)}
+    with pytest.raises(mm.MdlmissError, match="'high' varies only outside the reference arm"):
+        mm.fit("y ~ C(visit) + active + high + base", data, **how)
+    nested = mm.fit("y ~ C(visit) + active + active:high + base", data, **how)
+    plain = mm.fit(
+        "y ~ C(visit) + C(arm, Treatment('placebo')) + base", data, **PANEL, mechanism=mm.Reference("arm", "placebo")
+    )
+    assert nested.params["active"] == pytest.approx(plain.params.filter(like="low").iloc[0])

@@ -11,12 +11,12 @@ import numpy as np
 from mdlmiss._records import Estimate, Repeated, Report
 from mdlmiss._wording import counted, quoted
 from mdlmiss.errors import MdlmissError
-from mdlmiss.estimators.longitudinal._panel import of_subjects
+from mdlmiss.estimators.longitudinal._panel import fill, of_subjects
 from mdlmiss.estimators.trial._trial import Trial, make_trial
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._linalg import solve, whitener
 from mdlmiss.numerics._resources import one_thread
-from mdlmiss.numerics._types import Mask, Matrix, Vector
+from mdlmiss.numerics._types import Array, Mask, Matrix, Vector
 from mdlmiss.numerics.repeated._patterns import Patterns, by_pattern, inverses
 from mdlmiss.numerics.repeated._reml import Reml, fit_reml
 
@@ -82,6 +82,27 @@ def _reference_arm(trial: Trial) -> tuple[Mask, float]:
     return members, float(np.nanmax(trial.panel.wide(spec.table[reference.column].values)[members]))
 
 
+def _as_reference(trial: Trial, members: Mask, setting: dict[str, float]) -> Array:
+    """Return everyone's design in the reference arm. Refuse if another variable would still tell of their own arm."""
+    spec, x = trial.spec, trial.everywhere(**setting)
+    for name in (name for name in spec.design.formula.variables if name not in setting):
+        wide = fill(trial.panel.wide(spec.table[name].values), additive=True)
+        differs = (wide != wide[members][0]).any(axis=1)
+        # A rare level may be absent from the arm by chance.
+        if not differs[members].any() and (1 - differs.mean()) ** members.sum() < 1e-3:
+            try:
+                same = np.allclose(x, trial.everywhere(**setting, **{name: wide[members][0]}))
+            except MdlmissError:
+                same = False
+            if not same:
+                raise MdlmissError(
+                    f"'{name}' varies only outside the reference arm, so it seems to code the treatment too, and "
+                    f"Reference() changes only {quoted(setting)}. Put every arm in that one column, and write its "
+                    "interactions in the formula."
+                )
+    return x
+
+
 def _deleted(trial: Trial, data: Patterns, start: Vector, subject: object) -> Reml:
     for near in (True, False):
         state, converged = fit_reml(data, trial.structure, start, near=near)
@@ -107,7 +128,7 @@ def reference_based(spec: Spec, report: Report) -> Estimate:
     if len(set(trial.arms[members])) > 1:
         raise MdlmissError(f"With Reference(), covariance_by= must be the arm, '{reference.column}'.")
     x = trial.everywhere()
-    values = np.concatenate([x, trial.everywhere(**{reference.column: level}), trial.y[:, :, None]], axis=2)
+    values = np.concatenate([x, _as_reference(trial, members, {reference.column: level}), trial.y[:, :, None]], axis=2)
     data, patterns = by_pattern(values, trial.seen, trial.arms, x.shape[2], members.astype(np.int8))
     left = ~np.logical_or.accumulate(trial.seen[:, ::-1], axis=1)[:, ::-1]
     after = np.zeros(data.seen.shape, dtype=bool)

@@ -52,7 +52,7 @@ class Trial:
         """The design, with 0 there too."""
         return np.where(self.seen[:, :, None], self.spec.design.matrix[self.panel.rows], 0.0)
 
-    def everywhere(self, **instead: float) -> Array:
+    def everywhere(self, **instead: Array | float) -> Array:
         """Return the design at missed visits too, with some variables set to other values."""
         spec, panel = self.spec, self.panel
         values = {
