@@ -55,12 +55,20 @@ class _Grid:
             raise MdlmissError(f"{term!r} is several contrasts. Give one coefficient, or one sum of them.")
         return matrix, values
 
+    def from_zero(self, term: str, rows: pd.DataFrame) -> pd.DataFrame:
+        """Add the unshifted fit to a term's rows, if they lack it."""
+        if (rows.delta == 0).any():
+            return rows
+        contrast = (
+            (np.eye(len(self.names))[[self.names.index(term)]], 0.0) if term in self.names else self.contrast(term)
+        )
+        return pd.concat([rows, pd.DataFrame({"delta": 0.0} | self.rows((0.0,), *contrast))], ignore_index=True)
+
     def tipping_point(self, term: str, *others: float) -> float | None:
-        """Go outwards from the delta nearest 0, and refine the first crossing on each side."""
+        """Go outwards from 0, even if that was not asked for, and refine the first crossing on each side."""
         from scipy.optimize import brentq
 
-        contrast, deltas = self.contrast(term), self.axes[0]
-        start = float(np.clip(0.0, deltas[0], deltas[-1]))
+        contrast, deltas, start = self.contrast(term), self.axes[0], 0.0
         side = np.sign(self.rows((start, *others), *contrast)["estimate"][0])
 
         def clearance(delta: float) -> float:
@@ -71,7 +79,7 @@ class _Grid:
         found = []
         for path in (deltas[deltas > start], deltas[deltas < start][::-1]):
             if step := next((pair for pair in pairwise([start, *path]) if clearance(pair[1]) <= 0), None):
-                found.append(float(brentq(clearance, *step, xtol=1e-6 * np.ptp(deltas))))
+                found.append(float(brentq(clearance, *step, xtol=1e-6 * np.abs(deltas).max())))
         return min(found, key=abs, default=None)
 
 
@@ -92,7 +100,7 @@ class Sensitivity(Summary):
     _labels: Sequence[str]
 
     def tipping_point(self, term: str) -> Any:
-        """Return the delta nearest 0 at which the term's interval reaches zero, or None if none in the range does.
+        """Return the delta nearest 0 at which the term's interval reaches zero, or None if none out to the deltas does.
 
         It is 0 if the interval holds zero to begin with. With two conditions, it is a Series of such deltas for the
         first, by the second's, with NaN for none.
@@ -207,7 +215,11 @@ def _sections(table: pd.DataFrame, grid: _Grid) -> list[Section]:
         else:
             shown = rows.set_index("delta").drop(columns=["term", "statistic"]).rename(index="{:g}".format)
             sections.append(
-                Section(term, table=shown.assign(p_value=shown.p_value.map(p_value)), paragraphs=[_verdict(rows)])
+                Section(
+                    term,
+                    table=shown.assign(p_value=shown.p_value.map(p_value)),
+                    paragraphs=[_verdict(grid.from_zero(term, rows))],
+                )
             )
     return [*sections, Section(paragraphs=[f"Moved less, and given in .table: {', '.join(still)}."] if still else [])]
 

@@ -198,3 +198,10 @@ def test_an_outcome_cut_from_a_number_is_shifted_in_log_odds():
     share = data.level[data.x == 0].isna().mean()
     assert found[0] == pytest.approx(results.params.Intercept)
     assert expit(found[1]) == pytest.approx((1 - share) * expit(found[0]) + share * expit(found[0] + 1.5), abs=0.01)
+
+
+def test_deltas_that_leave_out_zero_find_the_same_tipping_point():
+    results, term = mm.fit(MODEL, trial(), groups="id", time="visit", method="mmrm"), f"{TERM} - 0.3"
+    expected = results.sensitivity(range(9), "drug == 1").tipping_point(term)
+    far = results.sensitivity([300, 400], "drug == 1")
+    assert far.tipping_point(term) == pytest.approx(expected, abs=1e-3) and "no delta" not in str(far)
