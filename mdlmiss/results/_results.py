@@ -1,10 +1,9 @@
 """Results: what fit() and empirical_likelihood() return."""
 
-import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -26,6 +25,7 @@ from mdlmiss.results._document import Summary
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import ChiSquaredTest, ContrastTests
 from mdlmiss.results._margins import Margins, margins
+from mdlmiss.results._pickling import Portable
 from mdlmiss.results._plots import plot_diagnostics
 from mdlmiss.results._prediction import Prediction, curve_table, for_every_row, predict, prediction
 from mdlmiss.results._ratios import ratio_name
@@ -36,7 +36,7 @@ from mdlmiss.results._working import WorkingModel
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Results(Fit):
+class Results(Fit, Portable):
     """A fitted model, with statsmodels' names and pandas labels.
 
     It is immutable. Inference is by the t distribution with `df` degrees of freedom, which are infinite
@@ -330,12 +330,3 @@ class Results(Fit):
 
     def __repr__(self) -> str:
         return f"<mdlmiss.Results: {self.problem.lower()}, method '{self.method}', {self.nobs:,} observations>"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # formulas may hold the user's own lambdas and local functions
-
-        return _unpickle, (cloudpickle.dumps([getattr(self, field.name) for field in fields(self)]),)
-
-
-def _unpickle(payload: bytes) -> Results:
-    return Results(*pickle.loads(payload))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise, product
 from typing import Any
 
@@ -19,6 +19,7 @@ from mdlmiss.numerics._types import Matrix, Vector
 from mdlmiss.results._document import Section, Summary, p_value
 from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import tidy_columns
+from mdlmiss.results._pickling import Portable
 from mdlmiss.results._sensitivity_plots import plot_line, plot_map
 
 _COLUMNS = ("delta", "delta_2")
@@ -84,7 +85,7 @@ class _Grid:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Summary):
+class Sensitivity(Summary, Portable):
     """Refits with the missing values shifted. It prints like a summary.
 
     A `term` below is a coefficient's name, or a contrast as for ``t_test``, such as ``"drug + C(visit)[T.7]:drug"``.
@@ -179,7 +180,7 @@ def sensitivity(
     shifted = method.shifter(
         analysis.spec if method.imputes else analysis.with_variance(Report()), estimate, conditions, **more
     )
-    grid = _Grid(cache(partial(_refit, shifted.refit)), axes, results._names, alpha)
+    grid = _Grid(partial(_refit, shifted.refit, {}), axes, results._names, alpha)
     table = grid.table(results._names, np.eye(len(results._names)))
     labels = ["all rows" if one is None else one.text for one in conditions]
     facts = {"Model": spec.text.strip(), "Method": name, "Delta is added to": f"{shifted.scale}, where that is missing"}
@@ -191,9 +192,13 @@ def sensitivity(
     return Sensitivity("Sensitivity to the missing values", sections, table, grid, labels)
 
 
-def _refit(refit: Callable[[Vector], Estimate], deltas: tuple[float, ...]) -> Estimate:
-    found = refit(np.array(deltas))
-    return Estimate(found.params, found.cov, found.converged, found.nobs, df=found.df)
+def _refit(
+    refit: Callable[[Vector], Estimate], done: dict[tuple[float, ...], Estimate], deltas: tuple[float, ...]
+) -> Estimate:
+    if deltas not in done:
+        found = refit(np.array(deltas))
+        done[deltas] = Estimate(found.params, found.cov, found.converged, found.nobs, df=found.df)
+    return done[deltas]
 
 
 def _sections(table: pd.DataFrame, grid: _Grid) -> list[Section]:

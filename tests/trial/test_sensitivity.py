@@ -1,6 +1,7 @@
 """sensitivity() after each kind of fit."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -205,3 +206,8 @@ def test_deltas_that_leave_out_zero_find_the_same_tipping_point():
     expected = results.sensitivity(range(9), "drug == 1").tipping_point(term)
     far = results.sensitivity([300, 400], "drug == 1")
     assert far.tipping_point(term) == pytest.approx(expected, abs=1e-3) and "no delta" not in str(far)
+
+
+def test_it_pickles(results):
+    found = results.sensitivity([0, 9], "drug == 1")
+    assert pickle.loads(pickle.dumps(found)).tipping_point(f"{TERM} - 0.3") == found.tipping_point(f"{TERM} - 0.3")
