@@ -53,6 +53,15 @@ class _Connectives(ast.NodeTransformer):
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return reduce(lambda left, right: ast.BinOp(left, operator, right), map(self.visit, node.values))
 
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides, parts = [*map(self.visit, [node.left, *node.comparators])], list[ast.expr]()
+        for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
+            if isinstance(operator, ast.In | ast.NotIn):
+                left = ast.Call(ast.Attribute(left, "isin"), [right], [])
+                operator, right = ast.Eq(), ast.Constant(isinstance(operator, ast.In))
+            parts.append(ast.Compare(left, [operator], [right]))
+        return reduce(lambda left, right: ast.BinOp(left, ast.BitAnd(), right), parts)
+
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operand = self.visit(node.operand)
         if isinstance(node.op, ast.Not):
@@ -61,7 +70,7 @@ class _Connectives(ast.NodeTransformer):
 
 
 def _by_row(text: str) -> str:
-    """Let and, or and not work on columns, and & and | bind as loosely as they do in R and in pandas' queries."""
+    """Let and, or, not and in work on columns, and & and | bind as loosely as they do in R and in pandas' queries."""
     plain, names = hide_backticks(text)
     plain = re.sub(r"""('[^']*'|"[^"]*")|(&+)|\|+""", lambda m: m[1] or (" and " if m[2] else " or "), plain)
     try:

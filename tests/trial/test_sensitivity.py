@@ -43,7 +43,14 @@ def test_zero_is_the_fit_and_a_shift_adds_its_own_regression(results):
 
 
 @pytest.mark.parametrize(
-    "where", ["drug == 1 & visit > 1", "not (`drug` == 0 or visit < 2)", "(drug %in% [1]) & (visit >= 2)"]
+    "where",
+    [
+        "drug == 1 & visit > 1",
+        "not (`drug` == 0 or visit < 2)",
+        "(drug %in% [1]) & (visit >= 2)",
+        "arm in ['drug'] and 1 < visit <= 3",
+        "drug == 1 and visit not in (0, 1)",
+    ],
 )
 def test_conditions_may_be_spelt_as_in_r_or_pandas(where):
     results = mm.fit(MODEL, trial(), groups="id", time="visit", method="mmrm")
