@@ -218,3 +218,13 @@ def test_deltas_that_leave_out_zero_find_the_same_tipping_point():
 def test_it_pickles(results):
     found = results.sensitivity([0, 9], "drug == 1")
     assert pickle.loads(pickle.dumps(found)).tipping_point(f"{TERM} - 0.3") == found.tipping_point(f"{TERM} - 0.3")
+
+
+def test_shares_of_few_trials_are_shifted_in_log_odds():
+    rng = np.random.default_rng(0)
+    x, lost = rng.normal(size=4000), rng.random(4000) < 0.4
+    data = pd.DataFrame({"x": x, "wins": rng.binomial(2, expit(x + 1.5 * lost))}).assign(losses=lambda d: 2 - d.wins)
+    expected = mm.fit("cbind(wins, losses) ~ x", data, method="cc").params
+    results = mm.fit("cbind(wins, losses) ~ x", data.mask(np.outer(lost, [0, 1, 1]) == 1), method="mi")
+    found = results.sensitivity([1.5]).table.set_index("term")
+    assert ((found.estimate - expected).abs() < 2.5 * found.std_error).all()

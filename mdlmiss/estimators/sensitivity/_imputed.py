@@ -41,16 +41,20 @@ def _target(spec: Spec, variable: str | None) -> str | None:
     raise MdlmissError(f"variable={variable!r} is neither the outcome nor an incomplete covariate.{choices}")
 
 
+def _before_and_after(odds: Vector, shift: Vector, link: Link) -> tuple[Vector, Vector]:
+    before = np.clip(LOGIT.mean(odds), 1e-9, 1 - 1e-9)
+    return before, np.clip(link.mean(link.predictor(before) + shift), 0, 1)
+
+
 def _flipped(upper: Array, odds: Vector, shift: Vector, link: Link, seed: int) -> Array:
     """Turn over just enough of some two-valued draws to move their probabilities."""
-    before = np.clip(LOGIT.mean(odds), 1e-9, 1 - 1e-9)
-    after = np.clip(link.mean(link.predictor(before) + shift), 0, 1)
+    before, after = _before_and_after(odds, shift, link)
     chance = np.where(upper, 1 - after / before, (after - before) / (1 - before))
     return upper ^ ((np.random.default_rng(seed).random(len(upper)) < chance) & (shift != 0))
 
 
 def _fitted_odds(whole: Spec, gaps: Array) -> Vector:
-    """Stand in for the draws' log odds where the outcome is made from a variable of more values, as in I(sbp > 140)."""
+    """Stand in for the draws' log odds where the outcome is a share of trials, or cut from a number."""
     x = np.column_stack([whole.design.matrix, gaps])
     rows = replace(whole.regressors, x=x[:, full_rank_columns(x)])
     return LOGIT.predictor(np.clip(fit_glm(rows, whole.y, whole.family).mean, 1e-9, 1 - 1e-9))
@@ -97,7 +101,11 @@ def after_mi(
         whole = completion.completed(codes)
         old, rows = whole.y if covariate is None else whole.table[covariate].values, np.flatnonzero(shift)
         new = old.copy()
-        if two_valued:
+        if covariate is None and spec.has_trials:  # each trial turns over by its chance, so shares of 0 and 1 move too
+            before, after = _before_and_after(_fitted_odds(whole, np.isnan(known)), shift, link)
+            new = np.where(after < before, old * after / before, 1 - (1 - old) * (1 - after) / (1 - before))
+            new = np.where(shift == 0, old, new)
+        elif two_valued:
             upper = old == values[1]
             odds = _fitted_odds(whole, np.isnan(known)) if covariate is None and np.isnan(one.odds).all() else one.odds
             odds = np.where(np.isnan(odds), np.where(upper, 30.0, -30.0), odds)
