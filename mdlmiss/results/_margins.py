@@ -21,6 +21,7 @@ from mdlmiss.results._fit import Fit
 from mdlmiss.results._inference import exponentiated, tidy_columns
 from mdlmiss.results._margin_plots import plot_margins
 from mdlmiss.results._population import Population, completed, read_by, weighting_rows, whole_sample
+from mdlmiss.results._ratios import logarithm_of
 from mdlmiss.results._standardising import Question, averaged
 
 _MOST_GROUPS, _MOST_CELLS = 200, 2000
@@ -95,7 +96,7 @@ def _question(spec: Spec, name: str | None, by: list[str], at: Any, scale: str |
         raise MdlmissError(f"scale={scale!r} is not known. Use 'difference' or 'ratio'.")
     if spec.smooth is not None and scale != "difference":
         raise MdlmissError("With smooth(), only differences are offered. For means and ratios, use bs() in its place.")
-    if scale == "ratio" and spec.outcome.calls("log", "log2", "log10", "log1p"):
+    if scale == "ratio" and logarithm_of(spec):
         raise MdlmissError(
             f"A ratio of the means of {spec.outcome_name} is no ratio of the outcome. For a ratio of geometric means, "
             "take scale='difference' and undo the logarithm."

@@ -46,7 +46,7 @@ def completed(spec: Spec, further: Table) -> Population:
 
 
 def whole_sample(spec: Spec, report: Report, by: Sequence[str], *, by_chance: bool) -> Population:
-    """A missed visit with no row counts too. If its covariates are unknown it is left out, if it was missed `by_chance`."""
+    """A missed visit with no row counts too, unless it was missed `by_chance` and its covariates are unknown."""
     table, rows = read_by(spec, by), visit_rows(spec.groups, spec.time, spec.observed)[0]
     offsets = [] if spec.offset is None else [spec.offset.name]
     names = list(dict.fromkeys([*spec.design.formula.variables, *by, *offsets]))

@@ -173,7 +173,7 @@ def _mixing(question: Question, means: Vector) -> Matrix:
 
 def _cannot_average(gappy: Sequence[str]) -> MdlmissError:
     return MdlmissError(
-        f"This averages over {quoted(gappy) or 'the trials'}, with gaps, and the fit has no weights or imputations for them. The "
-        "complete rows alone would not stand for the sample. Fit with method='mi', 'aipw' or 'ipw' (or 'raking'); or "
-        "to describe the complete rows, pass those as the data."
+        f"This averages over {quoted(gappy) or 'the number of trials'}, which has gaps, and the fit has no weights or "
+        "imputations for them. The complete rows alone would not stand for the sample. Fit with method='mi', 'aipw' or "
+        "'ipw' (or 'raking'); or to describe the complete rows, pass those as the data."
     )
