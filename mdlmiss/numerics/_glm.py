@@ -101,6 +101,9 @@ def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = Non
     # The quasi-likelihood has the units of the outcome, and for some links so has the linear predictor.
     flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name == "binomial" or family.counts else 0.0
     root = find_root(equations, _start(own, ys, ws, family) if start is None else start, flat=flat)
+    if not root.converged and not family.canonical:  # scoring may have to lengthen its step to get nearer
+        again = find_root(equations, root.params, flat=flat, monotone=False)
+        root = again if again.converged else root
     unit = np.abs(own.predictor(root.params)).max() if family.link.has_units else 1.0
     separated = root.converged and np.abs(xs @ root.step).max() > 0.02 * unit
     information = -(root.jacobian if family.canonical else equations(root.params, exact=True)[1])

@@ -109,3 +109,12 @@ def test_a_covariates_tails_may_leave_the_range_of_the_link(family, model):
     expected = mm.fit("y ~ x + z", whole, family=chosen, method="cc")
     assert results.converged and ((results.params - expected.params).abs() < 2.5 * results.bse).all()
     assert (results.bse / expected.bse).between(0.8, 2).all()
+
+
+def test_gamma_converges_where_the_means_differ_ten_thousandfold():
+    rng = np.random.default_rng(0)
+    level = rng.integers(8, size=600)
+    data = pd.DataFrame({"g": level, "y": rng.gamma(0.5, np.exp(1.3 * level))})
+    results = mm.fit("y ~ 0 + C(g)", data, family="gamma", method="cc")
+    assert results.converged
+    assert_allclose(results.params, np.log(data.groupby("g").y.mean()), atol=1e-6)
