@@ -76,6 +76,9 @@ def summarise(results: Fit, alpha: float, exponentiate: bool = False) -> Summary
     below += ["The intercept's row gives the odds, risk or rate itself, where all else is 0."] * (
         exponentiate and "Intercept" in results._names
     )
+    if report.ratio_intervals and results.converged:
+        few = " They run narrow with so few subjects, so prefer the others." * bool(np.isfinite(results._df).any())
+        below.append(f"LR marks the ends of likelihood-ratio intervals.{few}")
     sections = [Section(facts=facts), Section(table=table if len(table) else None, paragraphs=below)]
     sections += [Section(title, table=frame) for title, frame in report.tables.items()]
     remarks = [f"Note: {note}" for note in report.notes] + [f"Warning: {text}" for text in results.warnings]

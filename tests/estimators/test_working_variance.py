@@ -116,3 +116,8 @@ def test_gel_gains_by_default_from_a_variance_for_each_visit():
     data = draw("han-song-wang-1", 500)
     gel, gee = (mm.fit(data=data, **VISITS, method=name, correlation="ar1") for name in ("gel", "gee"))
     assert (gel.bse < gee.bse).all() and len(gel.working_models["working_variance"].params) == 5
+
+
+def test_gel_says_when_its_ratio_intervals_are_too_narrow():
+    few, many = (str(mm.fit(data=draw("han-song-wang-1", n), **VISITS, method="gel").summary()) for n in (25, 200))
+    assert "run narrow" in few and "run narrow" not in many and "LR marks" in many
