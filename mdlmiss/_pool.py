@@ -46,6 +46,11 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Results:
         own, params, cov = _read(fit, number)
         if number == 1:
             names, nobs, complete_df = own, _rows(fit), _complete_df(fit, df_complete)
+            if hasattr(fit, "cov_re_unscaled"):
+                report.notes.append(
+                    "As in a mixed model's params, the variances are divided by the residual variance. Its own summary "
+                    "shows them in the outcome's units."
+                )
         if sorted(own) != sorted(names):
             raise MdlmissError(
                 f"Fit {number} differs from the first in the terms {quoted(set(own) ^ set(names) or own)}. Fit the "

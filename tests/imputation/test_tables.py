@@ -181,3 +181,13 @@ def test_the_command_writes_safe_csv_and_overwrites_nothing(tmp_path, capsys):
     assert main(["impute", str(path), "--output", str(path)]) == 1 and "never overwritten" in capsys.readouterr().err
     assert main(["fit", "z ~ dose + visits", str(path), "--m", "4", "--seed", "1"]) == 0
     assert "4, each after" in capsys.readouterr().out
+
+
+def test_the_summary_says_on_what_scale_a_number_is():
+    data = mixed().assign(site=np.arange(120) % 12)
+    assert "observed values alone" in " ".join(str(mm.fit("z ~ scale(dose)", data, method="mi", m=2).summary()).split())
+    tables = mm.impute(data, m=2, columns=["z", "dose"])
+    pooled = mm.pool(
+        smf.mixedlm("z ~ dose", table.assign(z=table.z + table.site), groups="site").fit() for table in tables
+    )
+    assert "divided by the residual variance" in str(pooled.summary())

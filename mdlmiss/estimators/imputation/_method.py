@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mdlmiss._records import Concern, Estimate, Report
-from mdlmiss._wording import counted
+from mdlmiss._wording import counted, quoted
 from mdlmiss.estimators import _options as options
 from mdlmiss.estimators._analysis import warn_if_few_rows_decide
 from mdlmiss.estimators._dispersion import with_dispersion
@@ -110,6 +110,9 @@ def multiple_imputation(spec: Spec, report: Report) -> Estimate:
             "perfectly, so some of its coefficients are infinite. Merge rare levels or remove terms.",
             Concern.SEPARATION,
         )
+    learnt = [one for one in spec.design.formula.factors if {"center", "scale", "standardize"} & set(one.calls)]
+    if gappy := [one.code for one in learnt if spec.table.incomplete_among(one.variables)]:
+        report.notes.append(f"The centre and any unit of {quoted(gappy)} are those of the observed values alone.")
     _count_rows(spec, completion, report)
     converged, pinned = (
         all(fit.converged for fit in fits),
