@@ -191,3 +191,9 @@ def test_the_summary_says_on_what_scale_a_number_is():
         smf.mixedlm("z ~ dose", table.assign(z=table.z + table.site), groups="site").fit() for table in tables
     )
     assert "divided by the residual variance" in str(pooled.summary())
+
+
+def test_a_few_remarks_are_not_imputed():
+    data = mixed()[["z", "dose"]].assign(remark=["moved", "called twice", "ill", *[None] * 117])
+    with pytest.warns(mm.MdlmissWarning, match="remark"):
+        assert mm.impute(data, m=2)[0].remark.isna().sum() == 117

@@ -35,7 +35,10 @@ def _label_of_rows(name: str, column: Column) -> str | None:
     values = column.values[~column.gaps]
     distinct = len(np.unique(values))
     if column.levels is not None:
-        many = distinct > MOST_LEVELS or (distinct > max(len(values) / 2, 5) and not column.levels.ordered)
+        sparse = column.kind == "text" and len(values) < len(column.values) / 4
+        many = distinct > MOST_LEVELS or (
+            distinct > max(len(values) / 2, 0 if sparse else 5) and not column.levels.ordered
+        )
         return "an id or free text" if many else None
     if distinct <= 5 or (values != np.rint(values)).any():
         return None
