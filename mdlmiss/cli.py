@@ -157,6 +157,8 @@ def _impute(given: argparse.Namespace, reporter: _Reporter) -> None:
             else contextlib.nullcontext(sys.stdout) as file
         ):
             for number, table in enumerate(tables, start=1):
+                for name, spellings in data.padded.items():  # an id or a postal code keeps its zeros
+                    table[name] = [spellings.get(value, value) for value in table[name]]
                 table.insert(0, counter, number)
                 file.write(write_csv(table.reset_index(drop=True), header=number == 1))
     except OSError as error:

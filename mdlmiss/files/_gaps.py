@@ -1,7 +1,7 @@
 """Decide which values are gaps."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -27,12 +27,14 @@ class Gaps:
     """The spellings and the numbers that mean "missing" in one column.
 
     `codes` leads from each spelling or number that the user gave to its code, and `blanked` counts by code.
+    `padded` records the spelling of each number that was written with leading zeros.
     """
 
     spellings: frozenset[str]
     numbers: frozenset[float]
     codes: Mapping[Cell, str]
     blanked: dict[str, int]
+    padded: dict[float, str] = field(default_factory=dict)
 
     def __contains__(self, cell: Cell) -> bool:
         return cell in self.spellings or cell in self.numbers

@@ -37,13 +37,14 @@ class Loaded:
 
     `places` is named "line" or "row" and counts as the user's editor does. For a format with neither, it is
     named "record" and counts from 1. `blanked` counts, by code in `na_values` and then by column, the values
-    that became gaps.
+    that became gaps. `padded` has, by column, the spellings of numbers that lost their leading zeros.
     """
 
     frame: pd.DataFrame
     notes: list[str]
     places: pd.Index
     blanked: dict[str, dict[str, int]] = field(default_factory=dict)
+    padded: dict[str, dict[float, str]] = field(default_factory=dict)
 
 
 def read_table(
@@ -185,7 +186,8 @@ def load(
         ) from None
     except MdlmissError as error:
         raise MdlmissError(f"{path}: {error}") from error.__cause__
-    return Loaded(frame, [f"{file.name}: {note}" for note in notes], places, count_blanked(gaps))
+    padded = {name: column.padded for name, column in gaps.items() if column.padded}
+    return Loaded(frame, [f"{file.name}: {note}" for note in notes], places, count_blanked(gaps), padded)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:

@@ -138,6 +138,13 @@ def _numeric(
                 "them alike."
             )
             return _expand(levels, codes)
+        gaps.padded.update(
+            {
+                value: text
+                for value, text in zip(values, map(str, levels), strict=True)
+                if text[0] == "0" and len(text) > 1
+            }
+        )
     return as_numbers(np.append(values, np.nan)[codes], gaps)
 
 

@@ -197,3 +197,12 @@ def test_a_few_remarks_are_not_imputed():
     data = mixed()[["z", "dose"]].assign(remark=["moved", "called twice", "ill", *[None] * 117])
     with pytest.warns(mm.MdlmissWarning, match="remark"):
         assert mm.impute(data, m=2)[0].remark.isna().sum() == 117
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_the_command_keeps_leading_zeros(tmp_path, capsys, copies):
+    data = pd.concat([mixed()[["z", "dose"]]] * copies).assign(id=[f"{k:03}" for k in range(120 * copies)])
+    data.to_csv(path := tmp_path / "study.csv", index=False)
+    assert main(["impute", str(path), "--m", "2"]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype=str).id
+    assert found.str.removeprefix("'").tolist() == data.id.tolist() * 2
