@@ -17,7 +17,7 @@ from mdlmiss.errors import MdlmissError
 from mdlmiss.formula._columns import Table
 from mdlmiss.formula._design import Design
 from mdlmiss.formula._parse import variables_of
-from mdlmiss.numerics._linalg import full_rank_columns, inverse
+from mdlmiss.numerics._linalg import full_rank_columns, inverse, unrepeated
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 
 _MOST_FEATURES = 30
@@ -60,8 +60,9 @@ class Separated:
 
     def modifiers(self) -> Matrix:
         """Return the observed quantities that the features interact with, (n, k)."""
-        varying = [loading[:, np.ptp(loading, axis=0) > 1e-9 * np.abs(loading).max()] for loading in self.loadings[1:]]
-        return np.hstack(varying)
+        brief = map(unrepeated, self.loadings[1:])
+        varying = [np.ptp(loading, axis=0) > 1e-9 * np.abs(loading).max() for loading in brief]
+        return np.hstack([loading[:, own] for loading, own in zip(self.loadings[1:], varying, strict=True)])
 
 
 def _holding(design: Design, table: Table, row: int, values: Mapping[str, Vector]) -> Matrix:

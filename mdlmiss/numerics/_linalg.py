@@ -81,6 +81,11 @@ def columns(vectors: Iterable[Vector]) -> Matrix:
     return np.array(list(vectors)).T
 
 
+def unrepeated(matrix: Matrix) -> Matrix:
+    """Return the one row of a matrix that is a row broadcast, and any other as it is."""
+    return matrix[:1] if matrix.strides[0] == 0 else matrix
+
+
 def tall_product(tall: Matrix, small: Matrix) -> Matrix:
     """Return tall @ small with contiguous columns."""
     return (small.T @ tall.T).T

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mdlmiss.numerics._linalg import solve
+from mdlmiss.numerics._linalg import solve, unrepeated
 from mdlmiss.numerics._newton import Point, Root, find_root, minimize
 from mdlmiss.numerics._regressors import as_column, in_rows
 from mdlmiss.numerics._sandwich import influence_rows, sum_by
@@ -29,7 +29,9 @@ class Index:
     offset: Vector | float = 0.0
 
     def value(self, params: Mapping[str, Vector]) -> Vector:
-        return self.offset + self.design @ (params[self.block] if self.design.shape[1] else np.zeros(0))
+        own, design = params[self.block] if self.design.shape[1] else np.zeros(0), unrepeated(self.design)
+        found = design[:, 0] * own[0] if len(own) == 1 else design @ own  # one column is slow as a matrix
+        return self.offset + np.broadcast_to(found, len(self.design))
 
     def take(self, rows: Rows) -> "Index":
         return replace(self, design=np.asfortranarray(self.design[rows]), offset=in_rows(self.offset, rows))
@@ -130,6 +132,9 @@ class _IndexJacobian:
         total = np.zeros(self.shape)
         plain = bool((weights == 1).all())
         for piece in self.pieces:
+            if len(row := unrepeated(piece.design)) == 1:
+                total[piece.moments, piece.params] += np.outer(weights[piece.rows] @ piece.slope, row)
+                continue
             design = piece.design if plain else piece.design * weights[piece.rows, None]
             total[piece.moments, piece.params] += piece.slope.T @ design
         return total

@@ -16,7 +16,7 @@ from mdlmiss.formula._parse import variables_of
 from mdlmiss.formula._spec import Spec
 from mdlmiss.numerics._family import GAUSSIAN
 from mdlmiss.numerics._glm import fit_glm
-from mdlmiss.numerics._linalg import full_rank_columns, solve, weighted_gram
+from mdlmiss.numerics._linalg import columns, full_rank_columns, solve, weighted_gram
 from mdlmiss.numerics._regressors import Regressors
 from mdlmiss.numerics._sandwich import influence_rows
 from mdlmiss.numerics._types import Matrix, Vector
@@ -138,7 +138,7 @@ def aipw(spec: Spec, report: Report) -> Estimate:
     base, powers = design_of(spec, "impute", complete).matrix, _powers(z, 3)
     powers = powers[:, full_rank_columns(powers[complete], 1e-10)][:, 1:]
     base, spread = regressors(base, separated, spec.y, complete, extend=True, curve=powers)
-    positions = np.column_stack([spec.y, z])
+    positions = columns([spec.y, z])
     widths = 1.5 * KERNELS[window.kernel].canonical * positions.std(axis=0) * len(z) ** (-1 / 6)
     neighbours = Neighbours(complete, positions, widths, _LEAST_DONORS, kernel=window.kernel)
     moments = corrected_regressions(features, feature_regressions(base, features, complete), spread, neighbours)

@@ -94,8 +94,10 @@ def stratified(spec: Spec, report: Report, strata: Strata, *, known: KnownUse) -
     # `which` turns a stratum into the indicator of its parameter, and `fixed` holds the other probabilities.
     which, fixed = np.zeros((*free.shape, len(alpha))), np.where(free, 0.0, table)
     which[free] = np.eye(len(alpha))
-    everyone, cell = which[layout.interval, layout.cell], layout.cell[selected]
-    indices = [Index(Params.SELECTION, which[k, cell], 0.1, fixed[k, cell]) for k in range(len(table))]
+    everyone, cell = np.asfortranarray(which[layout.interval, layout.cell]), layout.cell[selected]
+    indices = [
+        Index(Params.SELECTION, np.asfortranarray(which[k, cell]), 0.1, fixed[k, cell]) for k in range(len(table))
+    ]
     possible = table.T[cell] > 0
     if free.any() and not is_known:
         report.working.append(

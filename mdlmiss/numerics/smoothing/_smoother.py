@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdlmiss.numerics._linalg import columns
 from mdlmiss.numerics._types import Mask, Matrix, Rows, Vector
 from mdlmiss.numerics.smoothing._sums import KERNELS, Kernel, Sums, kernel_sums
 
@@ -59,6 +60,7 @@ class Smoother:
         least: float = 1.0,
         binned: bool | None = None,
     ) -> None:
+        sources, targets = np.asfortranarray(sources), np.asfortranarray(targets)
         centre, extent = sources.mean(axis=0), np.ptp(sources, axis=0)
         sources, targets = sources - centre, targets - centre
         widths = np.maximum(bandwidths, 1e-9 * extent)
@@ -69,7 +71,7 @@ class Smoother:
         # Lines are fitted in units of the window, or of the data if the window is wider.
         units = np.where(extent > 0, np.minimum(widths, extent), widths)
         ones, targets = np.ones((len(sources), 1)), targets / units
-        self._basis = np.column_stack([ones, sources / units]) if degree else ones
+        self._basis = columns([ones[:, 0], *(sources / units).T]) if degree else ones
         self._weighted = self._basis if weights is None else self._basis * weights[:, None]
         self._coefficients = self._local_fit(targets)
 
@@ -107,7 +109,7 @@ class Smoother:
             tilt = np.column_stack([c * gap[:, 0] - b * gap[:, 1], a * gap[:, 1] - b * gap[:, 0]])
             tilt /= np.maximum(a * c - b * b, floor**2)[:, None]
         tilt /= np.maximum((tilt * gap).sum(axis=1) / _FARTHEST**2, 1.0)[:, None]
-        return np.column_stack([1 - (tilt * mean).sum(axis=1), tilt]) / total
+        return columns([1 - np.einsum("ja,ja->j", tilt, mean), *tilt.T]) / total
 
     def __call__(self, values: Matrix) -> Matrix:
         """Smooth each column of `values` (n, q)."""

@@ -5,7 +5,7 @@ Points are in bandwidths, (n, d), and each kernel is 1 at its centre.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -85,7 +85,7 @@ class _Binned:
     """Spreads the sources on a grid, convolves there, and interpolates to the targets."""
 
     def __init__(self, sources: Matrix, targets: Matrix, kernel: Kernel) -> None:
-        points, spacing = np.vstack([sources, targets]), kernel.spacing
+        points, spacing = np.hstack([sources.T, targets.T]).T, kernel.spacing
         while True:
             reach = int(np.ceil(kernel.reach / spacing))
             axes = [_axis(column / spacing, reach) for column in points.T]
@@ -94,13 +94,14 @@ class _Binned:
                 break
             spacing *= 1.5
         self.weights = kernel.shape(spacing * np.arange(-reach, reach + 1))
-        nodes, shares = [np.zeros(len(points), dtype=np.int32)], [np.ones(len(points))]
-        for (node, part), size in zip(axes, self.shape, strict=True):
-            nodes = [corner * size + (node + up) for corner in nodes for up in (0, 1)]
-            shares = [share * side for share in shares for side in (1 - part, part)]
 
         def spread(rows: slice) -> sparse.csr_array:
-            data, columns = (np.column_stack([c[rows] for c in corners]).ravel() for corners in (shares, nodes))
+            nodes, shares = list[Any]([np.int32(0)]), list[Any]([1.0])
+            for (node, part), size in zip(axes, self.shape, strict=True):
+                sides = 1 - part[rows], part[rows]
+                nodes = [corner * np.int32(size) + up + node[rows] for corner in nodes for up in (0, 1)]
+                shares = [share * side for share in shares for side in sides]
+            data, columns = (np.column_stack(corners).ravel() for corners in (shares, nodes))
             starts = np.arange(0, len(data) + 1, len(nodes), dtype=np.int32 if len(data) < 2**31 else np.int64)
             return sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, int(np.prod(self.shape))))
 
