@@ -71,7 +71,7 @@ class Glm:
         return self.direction(sensitivity) * self.pull[:, None]
 
 
-def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = None, start: Vector | None = None) -> Glm:
+def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = None) -> Glm:
     """Fit a generalised linear model to the rows `used`. `y` may leave the family's range, as augmented outcomes do."""
     used = np.ones(len(y), dtype=bool) if used is None else used
     x, offset, y, weights = rows.x, rows.offset, np.where(used, y, 0.0), np.where(used, rows.weight, 0.0)
@@ -100,7 +100,7 @@ def fit_glm(rows: Regressors, y: Vector, family: Family, used: Mask | None = Non
 
     # The quasi-likelihood has the units of the outcome, and for some links so has the linear predictor.
     flat = 1e-9 * (np.abs(ws * ys).mean() or 1e-3) if family.name == "binomial" or family.counts else 0.0
-    root = find_root(equations, _start(own, ys, ws, family) if start is None else start, flat=flat)
+    root = find_root(equations, _start(own, ys, ws, family), flat=flat)
     if not root.converged and not family.canonical:  # scoring may have to lengthen its step to get nearer
         again = find_root(equations, root.params, flat=flat, monotone=False)
         root = again if again.converged else root

@@ -55,6 +55,7 @@ class Chains:
         self._seen = {k: _where(~self.table.variables[k].gaps) for k in self.table.order}
         self._start = self.features.start()
         self._burnt: State | None = None
+        self._piloted: dict[Regression, Vector] = {}
 
     def pilot(self, rng: np.random.Generator) -> Completed:
         """Run a short chain without resampling, choosing the models as it goes.
@@ -70,6 +71,8 @@ class Chains:
                 if sweep and self.table.variables[target].candidates is not None:
                     self.compatible[target] = self._compatible(state, target)
                 self._advance(state, self.compatible.get(target, self.steps[target]))
+        for model in (self.steps[k].model for k in self.responses if k in self.steps):
+            self._piloted[model] = state.params(model, len(model.terms)).copy()
         if self.compatible:
             for step in [*(self.steps | self.compatible).values()] * _BURN_IN:
                 self._advance(state, step)
@@ -83,6 +86,8 @@ class Chains:
             state = self._burnt.continued(self._weights(rng), rng)
         else:
             state = State(self.features, self._start.copy(), self._weights(rng), rng)
+            for model, params in self._piloted.items():
+                state.params(model, len(params))[:] = params
             for target, step in self.steps.items():
                 state.store(target, self._seen[target])
                 trace.append(self._advance(state, step))

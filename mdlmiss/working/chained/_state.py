@@ -15,6 +15,8 @@ from mdlmiss.numerics.imputation._linear import combine, gram, regress, write
 from mdlmiss.numerics.imputation._loglinear import draw_classes
 from mdlmiss.working.chained._features import Features
 
+_MOST_STEPS, _SMALL_STEP = 6, 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -111,15 +113,37 @@ class State:
         if response.trials is not None and self.has_values(response.trials):
             trials = self.table.variables[response.trials].support[self.codes[response.trials]]
         weights, params = self.weights_in(model) * trials, self.params(model, len(model.terms))
+        if params.any() and self._scored(model, response.family, y, weights, params):
+            return params, y, trials
         kept = independent_columns(gram(self.array, model.terms, model.units, weights), 1e-7)
         rows = Regressors(self.array[model.terms[kept]][:, model.units].T.astype(float), weight=weights[model.units])
-        for start in [params[kept], None] if params.any() else [None]:
-            with suppress(MdlmissError), np.errstate(all="ignore"):  # as where a level has no events in this draw
-                fit = fit_glm(rows, y[model.units], response.family, start=start)
-                if fit.converged:
-                    params[:], params[kept] = 0.0, fit.params
-                    return params, y, trials
+        with suppress(MdlmissError), np.errstate(all="ignore"):  # as where a level has no events in this draw
+            if (fit := fit_glm(rows, y[model.units], response.family)).converged:
+                params[:], params[kept] = 0.0, fit.params
+                return params, y, trials
+        params[:] = 0.0
         return None
+
+    def _scored(self, model: Regression, family: Family, y: Vector, weights: Vector, params: Vector) -> bool:
+        """Bring the last sweep's coefficients up to date by scoring, and say whether a step or two did."""
+        x, y, weights = (
+            self.array[model.terms].take(model.units, axis=1).astype(float),
+            y[model.units],
+            weights[model.units],
+        )
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_STEPS):
+                eta = params @ x
+                mean, slope = family.link.mean(eta), family.link.slope(eta)
+                gains = x * (weights * slope / family.variance(mean))
+                information = (gains * slope) @ x.T
+                if not (np.isfinite(information).all() and family.low <= mean.min() and mean.max() <= family.high):
+                    return False
+                information.flat[:: len(params) + 1] += 1e-9 * information[0, 0] + 1e-300
+                params += (step := np.linalg.solve(information, gains @ (y - mean)))
+                if np.abs(step @ x).max() < _SMALL_STEP * (np.abs(eta).mean() if family.link.has_units else 1.0):
+                    return True
+        return False
 
     def draw_effects(self, model: Regression) -> None:
         """Draw each cluster's random intercept for each response, given its residuals, to serve as a predictor."""
