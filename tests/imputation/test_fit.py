@@ -278,11 +278,10 @@ def test_strong_effects_survive_a_link_that_is_not_linear(outcome, columns, how,
     assert (found.bse < 2 * expected.bse).all()
 
 
-def test_counts_are_trusted_only_if_they_scatter_as_their_family_does():
+def test_counts_are_trusted_if_their_exposures_differ_or_they_scatter_as_their_family_does():
     data, rng = counts_and_shares(600)
-    data = data.assign(
-        x=data.x.mask(data.index % 4 == 0), wild=rng.poisson(data.years * data.cost * rng.gamma(1, size=600))
-    )
-    for outcome, trusted in (("count", True), ("wild", False)):
-        results = mm.fit(f"{outcome} ~ x + t", data, family="poisson", exposure="years", method="mi", m=2)
+    counts = {"tame": rng.poisson(np.exp(1 + data.x)), "wild": rng.poisson(3 * data.cost)}
+    data = data.assign(x=data.x.mask(data.index % 4 == 0), **counts)
+    for outcome, exposure, trusted in (("tame", None, True), ("wild", None, False), ("wild", "years", True)):
+        results = mm.fit(f"{outcome} ~ x + t", data, family="poisson", exposure=exposure, method="mi", m=2)
         assert ("compatible with the model" in str(results.summary())) == trusted

@@ -59,13 +59,14 @@ def material_of(spec: Spec, *, whole_table: bool = False) -> Material:
     material = Material(
         table, grid, roles, coded, spec.design.encoder, scales, extras, visit_names(spec.time, grid.visits)
     )
-    return replace(material, trusted=_has_likelihood(spec), logged=spec.family.link.name == "log")
+    return replace(material, trusted=_needs_likelihood(spec), logged=spec.family.link.name == "log")
 
 
-def _has_likelihood(spec: Spec) -> bool:
-    """Say whether counts or trials scatter in the complete rows no more than their family has it.
+def _needs_likelihood(spec: Spec) -> bool:
+    """Say whether counts or trials tell so much of the covariates that matching would weaken the slopes.
 
-    Compatible draws are then exact. Where there is more scatter, as in most real tables, they do worse than matching.
+    They do where rows differ widely in trials or exposure, or where the signal exceeds the noise. In the second case,
+    compatible draws do better only if the rows scatter as their family has it, which in real tables is seldom.
     """
     family, rows, y = spec.family, spec.regressors.take(spec.complete), spec.y[spec.complete]
     spare = len(y) - rows.x.shape[1]
@@ -75,8 +76,12 @@ def _has_likelihood(spec: Spec) -> bool:
         fit = fit_glm(rows, y, family)
     except MdlmissError:
         return False
-    squares = in_rows(spec.trials, spec.complete) * (y - fit.mean) ** 2 / family.variance(fit.mean)
-    return fit.converged and bool(squares.sum() < _MOST_DISPERSION * spare)
+    trials, eta = np.broadcast_to(in_rows(spec.trials, spec.complete), len(y)), rows.x @ fit.params
+    information = trials * fit.slope**2 / family.variance(fit.mean)
+    signal = information @ (eta - np.average(eta, weights=information)) ** 2 / len(y)
+    dispersion = trials @ ((y - fit.mean) ** 2 / family.variance(fit.mean)) / spare
+    sizes = trials * np.exp(np.clip(rows.offset, -50, 50) if family.counts else 0.0)
+    return fit.converged and bool(sizes.std() > sizes.mean() / 2 or (signal > 1 and dispersion < _MOST_DISPERSION))
 
 
 def _further_terms(formula: Formula, table: Table) -> list[Vector]:

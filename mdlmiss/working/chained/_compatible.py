@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdlmiss.numerics._compiled import kernel
-from mdlmiss.numerics._family import Family
+from mdlmiss.numerics._family import Family, negative_binomial
 from mdlmiss.numerics._linalg import independent_columns
 from mdlmiss.numerics._types import Matrix, Rows, Vector
 from mdlmiss.numerics.imputation._linear import combine
@@ -107,11 +107,20 @@ class Consequence:
         return found
 
     def _quasi(self, state: State, family: Family, params: Vector, y: Vector, trials: Vector) -> Likelihood:
-        """The quasi-likelihood is the integral of (y - mu) / V(mu), over Pearson's dispersion."""
+        """The quasi-likelihood is the integral of (y - mu) / V(mu), over Pearson's dispersion.
+
+        Extra scatter in trials or counts is taken as beta-binomial or negative binomial, and so counts against
+        large rows.
+        """
         found, nodes = self._likelihood(state, params, y)
         with np.errstate(all="ignore"):
             fitted = family.link.mean(found.predictor)
             dispersion = np.average(trials * (y - fitted) ** 2 / family.variance(fitted), weights=state.weights)
+            if dispersion > 1 and (extra := np.average(trials - 1, weights=state.weights)) > 0:
+                trials, dispersion = trials / (1 + (trials - 1) * min((dispersion - 1) / extra, 1.0)), 1.0
+            elif dispersion > 1 and family.name == "poisson":
+                alpha = (dispersion - 1) / np.average(fitted, weights=state.weights)
+                family, dispersion = replace(negative_binomial(alpha), link=family.link), 1.0
             middles = (nodes[1:] + nodes[:-1]) / 2
             means = family.link.mean(middles)
             steps = family.link.slope(middles) / family.variance(means) * (nodes[1] - nodes[0]) / dispersion
