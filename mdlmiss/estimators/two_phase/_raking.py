@@ -51,7 +51,7 @@ def raking(spec: Spec, report: Report) -> Estimate:
             report.facts["Calibration"] = f"weights multiplied by {factors.min():.2f} to {factors.max():.2f}"
             weights[selected] = raked
             prob = design.probability.values.copy()
-            prob[selected] = 1 / raked
+            prob[selected] = 1 / np.maximum(raked, 1e-300)
             report.weightings[-1] = replace(report.weightings[-1], prob=prob)
     model = regression(spec, report, spec.filled.weighted(weights), spec.y, selected)
     rows = (x * (model.gain * (spec.y - model.mean))[:, None]) @ model.bread
