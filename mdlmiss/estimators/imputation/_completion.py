@@ -99,7 +99,7 @@ def chains_of(spec: Spec, layout: Layout) -> Chains:
     responses = {
         k: Response(spec.family, values, trials.get(layout.variables[k].visit, trials.get(None)))
         for k, values in layout.outcomes.items()
-        if not spec.family.linear and len(values) > 2 and (np.diff(values) >= 0).all()
+        if not spec.family.linear
     }
     return Chains(layout.incomplete, responses)
 

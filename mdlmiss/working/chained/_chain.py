@@ -71,7 +71,7 @@ class Chains:
                 if sweep and self.table.variables[target].candidates is not None:
                     self.compatible[target] = self._compatible(state, target)
                 self._advance(state, self.compatible.get(target, self.steps[target]))
-        for model in (self.steps[k].model for k in self.responses if k in self.steps):
+        for model in (step.model for step in self.steps.values() if isinstance(step, Matching) and step.response):
             self._piloted[model] = state.params(model, len(model.terms)).copy()
         if self.compatible:
             for step in [*(self.steps | self.compatible).values()] * _BURN_IN:

@@ -42,8 +42,10 @@ class Response:
     values: Vector
     trials: int | None = None
 
-    def for_matching(self) -> "Response":
-        """Only the mean matters there, so a count needs no dispersion."""
+    def for_matching(self) -> "Response | None":
+        """Only the mean matters there, so a count needs no dispersion. A number that is cut is matched as it stands."""
+        if len(self.values) < 3 or (np.diff(self.values) <= 0).any():
+            return None
         counts = self.family.low == 0 and self.family.high == np.inf
         return replace(self, family=replace(POISSON, link=self.family.link)) if counts else self
 
